@@ -1,0 +1,14 @@
+# Shared by the scripts in this folder.
+
+# Installs Debian packages, and says so first.
+install_packages() {
+  if ! command -v apt-get >/dev/null; then
+    echo "Please install your system's equivalent of: $*" >&2
+    exit 1
+  fi
+  echo "Installing with apt-get: $*"
+  local sudo=
+  [ "$(id -u)" = 0 ] || sudo=sudo
+  $sudo apt-get update -qq
+  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+}
