@@ -1,0 +1,36 @@
+//! A snapshot's table of contents (§5.1).
+
+use serde::{Deserialize, Serialize};
+
+use super::{LogId, Logged};
+use crate::{DatabaseId, PartName, SnapshotId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub id: SnapshotId,
+    pub database: DatabaseId,
+    /// The state machine's format name.
+    pub format: String,
+    /// The last entry that the snapshot covers.
+    pub last: LogId,
+    pub membership: Logged,
+    pub parts: Vec<PartInfo>,
+    /// The bytes that taking it wrote, which is what the next one is likely to cost.
+    pub written: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PartInfo {
+    pub name: PartName,
+    pub size: u64,
+    /// CRC-32C of the whole part.
+    pub checksum: u32,
+    /// The state machine gave it as a file, and may link it back.
+    pub is_file: bool,
+}
+
+impl Manifest {
+    pub fn size(&self) -> u64 {
+        self.parts.iter().fold(0, |total, part| total.saturating_add(part.size))
+    }
+}

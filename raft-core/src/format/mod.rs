@@ -1,0 +1,67 @@
+//! What is stored. docs/formats.md has the rules for changing any of it.
+//!
+//! Postcard is positional: a struct's fields never change within a version, and an enum only
+//! gains variants at its end.
+
+mod batch;
+mod manifest;
+mod membership;
+mod state;
+
+pub use batch::{Batch, Body, Item, SessionLimits, Stamp};
+pub use manifest::{Manifest, PartInfo};
+pub use membership::{Address, Logged, MAX_MEMBERS, Membership, Profile, WIRE_VERSIONS};
+pub use state::{HardState, LogId};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, ErrorKind, Result};
+
+const STORED_VERSION: u8 = 1;
+/// A version byte, then the CRC-32C of all that follows.
+const SEAL_SIZE: usize = 5;
+
+/// Appends a value's encoding.
+pub fn put(bytes: Vec<u8>, value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, bytes).expect("our own types always encode")
+}
+
+/// Puts a version and a checksum before what `fill` appends.
+pub fn seal_with(version: u8, capacity: usize, fill: impl FnOnce(Vec<u8>) -> Vec<u8>) -> Bytes {
+    let mut bytes = Vec::with_capacity(SEAL_SIZE + capacity);
+    bytes.extend([version, 0, 0, 0, 0]);
+    let mut bytes = fill(bytes);
+    let checksum = crc32c::crc32c(&bytes[SEAL_SIZE..]);
+    bytes[1..SEAL_SIZE].copy_from_slice(&checksum.to_le_bytes());
+    bytes.into()
+}
+
+/// Decodes the value at the start of sealed bytes, and returns what follows it.
+pub fn unseal_with<'a, T: Deserialize<'a>>(
+    version: u8,
+    what: &str,
+    bytes: &'a [u8],
+) -> Result<(T, &'a [u8])> {
+    let damaged = |cause: &str| Error::corrupt(format!("{what} is damaged: {cause}"));
+    let Some(([found, checksum @ ..], rest)) = bytes.split_first_chunk::<SEAL_SIZE>() else {
+        return Err(damaged("it is cut short"));
+    };
+    if *found != version {
+        let message =
+            format!("{what} has format version {found}, but this release reads only {version}");
+        return Err(Error::new(ErrorKind::Mismatch, message));
+    }
+    if crc32c::crc32c(rest) != u32::from_le_bytes(*checksum) {
+        return Err(damaged("its checksum is wrong"));
+    }
+    postcard::take_from_bytes(rest).map_err(|cause| damaged(&cause.to_string()))
+}
+
+pub fn seal(value: &impl Serialize) -> Bytes {
+    seal_with(STORED_VERSION, 128, |bytes| put(bytes, value))
+}
+
+pub fn unseal<'a, T: Deserialize<'a>>(what: &str, bytes: &'a [u8]) -> Result<T> {
+    unseal_with(STORED_VERSION, what, bytes).map(|(value, _)| value)
+}

@@ -1,0 +1,246 @@
+//! The operations that do not depend on a service's types.
+
+use std::fmt;
+use std::sync::Arc;
+
+use futures::stream::{self, Stream, StreamExt};
+
+use crate::node::{Event, Shared};
+use crate::protocol::{Operation, ReadKind};
+use crate::{
+    Backup, Consistency, Error, ErrorKind, Index, MemberChange, Metrics, NodeId, Result, Status,
+};
+
+/// A node's status and operations. [`Raft`](crate::Raft) dereferences to it.
+///
+/// Operations on the cluster work on any member. Dropping a future is always safe, but does not
+/// undo the operation. A clone of a `Node` does not keep the node running.
+#[derive(Clone)]
+pub struct Node {
+    pub(crate) shared: Arc<Shared>,
+}
+
+impl Node {
+    /// This node's id.
+    pub fn id(&self) -> NodeId {
+        self.shared.id
+    }
+
+    /// This node's view of the cluster.
+    pub fn status(&self) -> Status {
+        self.shared.status.read(Status::clone)
+    }
+
+    /// The current status, then a new one whenever anything in it has changed, until the node
+    /// stops. A slow reader skips to the latest.
+    pub fn watch(&self) -> impl Stream<Item = Status> + Send + Unpin + use<> {
+        self.statuses(|old, new| old != new)
+    }
+
+    /// Like [`watch`](Self::watch), but only for changes of role, term, leader or membership.
+    /// Use it with [`Status::fencing_token`] to start and stop work that only a leader does.
+    pub fn changes(&self) -> impl Stream<Item = Status> + Send + Unpin + use<> {
+        self.statuses(|old, new| {
+            let roles = |s: &Status| (s.role, s.term, s.leader, s.joint, s.stopped);
+            roles(old) != roles(new) || old.members != new.members
+        })
+    }
+
+    /// Counters and latencies.
+    pub fn metrics(&self) -> Metrics {
+        let mut metrics = self.shared.metrics.lock().clone();
+        metrics.queue_bytes = self.shared.budget.used() as u64;
+        metrics
+    }
+
+    /// Founds a cluster of this node and those at its join addresses. Call it once ever, on one
+    /// node. It returns when all that asked for a vote are voters.
+    ///
+    /// # Errors
+    ///
+    /// [`AlreadyInitialized`](ErrorKind::AlreadyInitialized) if any of them has a cluster or is
+    /// founding one, [`Unreachable`](ErrorKind::Unreachable) if one does not answer, and
+    /// [`Mismatch`](ErrorKind::Mismatch) if they differ in state format or share an id.
+    pub async fn init(&self) -> Result<()> {
+        self.shared.ask(|reply| Event::Init { force: false, reply }).await
+    }
+
+    /// Like [`init`](Self::init), but goes on without the nodes that do not answer. If those
+    /// have a cluster already, there will be two.
+    ///
+    /// # Errors
+    ///
+    /// As for `init`.
+    pub async fn force_init(&self) -> Result<()> {
+        self.shared.ask(|reply| Event::Init { force: true, reply }).await
+    }
+
+    /// Adds a member, or changes its role, address, priority or metadata. A node that gains a
+    /// vote first catches up as a learner, and stays one if it cannot.
+    ///
+    /// # Errors
+    ///
+    /// [`Unreachable`](ErrorKind::Unreachable) if the node does not answer or keep up,
+    /// [`Mismatch`](ErrorKind::Mismatch) if it has another id, database or state format,
+    /// [`UnknownMember`](ErrorKind::UnknownMember) if it is new and no address is given, and
+    /// [`Refused`](ErrorKind::Refused) if the voters would be none or lack a live majority.
+    pub async fn set_member(&self, change: MemberChange) -> Result<()> {
+        self.change(Operation::SetMember(change)).await
+    }
+
+    /// Removes a member. Its id returns only through [`set_member`](Self::set_member). A leader
+    /// that is removed hands over at once.
+    ///
+    /// # Errors
+    ///
+    /// [`UnknownMember`](ErrorKind::UnknownMember) if it never was one, and
+    /// [`Refused`](ErrorKind::Refused) if the voters would be none or lack a live majority.
+    pub async fn remove_member(&self, id: impl Into<NodeId>) -> Result<()> {
+        self.change(Operation::Remove(id.into())).await
+    }
+
+    /// Makes exactly these members the voters, atomically. The rest become learners.
+    ///
+    /// # Errors
+    ///
+    /// As for [`set_member`](Self::set_member).
+    pub async fn set_voters(&self, ids: impl IntoIterator<Item: Into<NodeId>>) -> Result<()> {
+        self.change(Operation::SetVoters(ids.into_iter().map(Into::into).collect())).await
+    }
+
+    /// Hands leadership to a voter, or to the best follower, and returns the new leader (§3.10).
+    /// Writes wait meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// [`UnknownMember`](ErrorKind::UnknownMember) or [`Refused`](ErrorKind::Refused) if there
+    /// is no such voter, and [`Unreachable`](ErrorKind::Unreachable) if it does not answer.
+    pub async fn transfer_leadership(&self, to: Option<NodeId>) -> Result<NodeId> {
+        self.operate(Operation::Transfer(to)).await
+    }
+
+    /// Takes a snapshot of all that this node has applied, and returns its index once it is
+    /// durable. It takes as long as writing the state out does.
+    ///
+    /// # Errors
+    ///
+    /// [`NoLeader`](ErrorKind::NoLeader) if nothing has been applied yet.
+    pub async fn snapshot(&self) -> Result<Index> {
+        Ok(self.shared.ask(Event::Snapshot).await?.manifest.last.index)
+    }
+
+    /// A backup that holds every write acknowledged before this call. Writes go on meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// As for [`read_barrier`](Self::read_barrier).
+    pub async fn backup(&self) -> Result<Backup> {
+        self.read_barrier(Consistency::Linearizable).await?;
+        Ok(Backup::new(self.shared.ask(Event::Snapshot).await?))
+    }
+
+    /// Waits until this node's state is fresh enough for a read, and returns an index that it
+    /// has applied. Use it to read the state directly, without a query.
+    ///
+    /// # Errors
+    ///
+    /// [`NoLeader`](ErrorKind::NoLeader) or [`Timeout`](ErrorKind::Timeout) after
+    /// `request_timeout`, and [`Overloaded`](ErrorKind::Overloaded).
+    pub async fn read_barrier(&self, consistency: Consistency) -> Result<Index> {
+        let result = match consistency {
+            Consistency::Linearizable => self.shared.read(ReadKind::Quorum).await,
+            Consistency::Lease => self.shared.read(ReadKind::Lease).await,
+            Consistency::Stale(index) => self.shared.read_stale(index).await,
+        };
+        result.map_err(|error| self.shared.refusal(error))
+    }
+
+    /// Waits, with no deadline, until this node knows a leader.
+    ///
+    /// # Errors
+    ///
+    /// [`Stopped`](ErrorKind::Stopped) if the node stops first.
+    pub async fn wait_for_leader(&self) -> Result<NodeId> {
+        self.wait(|status| status.leader).await
+    }
+
+    /// Waits, with no deadline, until this node has applied the entry at `index`.
+    ///
+    /// # Errors
+    ///
+    /// [`Stopped`](ErrorKind::Stopped) if the node stops first.
+    pub async fn wait_for_applied(&self, index: Index) -> Result<()> {
+        self.wait(|status| (status.applied_index >= index).then_some(())).await
+    }
+
+    /// Stops the node in bounded time. A leader first hands over, and every waiting call gets an
+    /// answer. The storage and the address are free when this returns.
+    ///
+    /// # Errors
+    ///
+    /// As for [`stopped`](Self::stopped).
+    pub async fn shutdown(&self) -> Result<()> {
+        self.shared.notify(Event::Shutdown);
+        self.stopped().await
+    }
+
+    /// Waits until the node has stopped, without asking it to.
+    ///
+    /// # Errors
+    ///
+    /// The failure of storage or state machine that stopped it.
+    pub async fn stopped(&self) -> Result<()> {
+        self.shared.end.wait(Clone::clone).await
+    }
+
+    async fn wait<T>(&self, found: impl Fn(&Status) -> Option<T>) -> Result<T> {
+        let settled = |status: &Status| match found(status) {
+            Some(value) => Some(Ok(value)),
+            None => status.stopped.then(|| Err(Error::stopped())),
+        };
+        self.shared.status.wait(settled).await
+    }
+
+    fn statuses(
+        &self,
+        differ: fn(&Status, &Status) -> bool,
+    ) -> impl Stream<Item = Status> + Send + Unpin + use<> {
+        let next = move |(node, last): (Self, Option<Status>)| async move {
+            if last.as_ref().is_some_and(|last| last.stopped) {
+                return None;
+            }
+            let news = |now: &Status| {
+                last.as_ref().is_none_or(|last| differ(last, now)).then(|| now.clone())
+            };
+            let status = node.shared.status.wait(news).await;
+            Some((status.clone(), (node, Some(status))))
+        };
+        stream::unfold((self.clone(), None), next).boxed()
+    }
+
+    /// Returns the leader at the operation's end.
+    async fn operate(&self, operation: Operation) -> Result<NodeId> {
+        self.shared.ask(|reply| Event::Operate(operation, reply)).await
+    }
+
+    /// A change names a goal and not a step, so it is safe to repeat until it is reached.
+    async fn change(&self, operation: Operation) -> Result<()> {
+        let clock = &self.shared.clock;
+        let deadline = clock.now() + self.shared.config.change_timeout.0;
+        let mut unknown = false;
+        loop {
+            let Err(error) = self.operate(operation.clone()).await else { return Ok(()) };
+            unknown |= error.is_outcome_unknown();
+            let interrupted = matches!(error.kind(), ErrorKind::LeaderChanged | ErrorKind::Timeout);
+            if !interrupted || clock.now() >= deadline {
+                return Err(error.unknown_if(unknown));
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").field("id", &self.id()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,225 @@
+//! Writes and reads.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::format::{Item, SessionLimits};
+use crate::node::{Event, Typed};
+use crate::{
+    Builder, Consistency, Error, ErrorKind, Indexed, Node, NodeId, RequestId, Result, Service,
+    Session, SessionHost, SessionId,
+};
+
+/// A running node of a replicated service. Clones are cheap, and share the node.
+///
+/// It dereferences to [`Node`], which has status, membership, snapshots and shutdown. Dropping
+/// the last clone shuts the node down in the background.
+///
+/// Every call works on any member. Dropping a call's future is safe; a write may still be applied.
+pub struct Raft<S: Service> {
+    owner: Arc<Owner<S>>,
+}
+
+struct Owner<S: Service> {
+    node: Node,
+    typed: Arc<Typed<S>>,
+}
+
+impl<S: Service> Drop for Owner<S> {
+    fn drop(&mut self) {
+        self.node.shared.notify(Event::Shutdown);
+    }
+}
+
+impl<S: Service> Raft<S> {
+    /// Begins to set up the node with this id.
+    pub fn builder(id: impl Into<NodeId>) -> Builder<S> {
+        Builder::new(id.into())
+    }
+
+    pub(crate) fn new(node: Node, typed: Arc<Typed<S>>) -> Self {
+        Self { owner: Arc::new(Owner { node, typed }) }
+    }
+
+    /// Replicates a command, and returns its response once a majority has synced it and the
+    /// leader has applied it. It is applied at most once; a [`session`](Self::session) makes
+    /// that exactly once.
+    ///
+    /// # Errors
+    ///
+    /// [`TooLarge`](ErrorKind::TooLarge), [`InvalidRequest`](ErrorKind::InvalidRequest) if the
+    /// command does not survive encoding, [`Overloaded`](ErrorKind::Overloaded),
+    /// [`NoLeader`](ErrorKind::NoLeader), [`LeaderChanged`](ErrorKind::LeaderChanged),
+    /// [`Timeout`](ErrorKind::Timeout) or [`Stopped`](ErrorKind::Stopped). Ask
+    /// [`Error::is_outcome_unknown`] before a retry.
+    pub async fn propose(&self, command: S::Command) -> Result<S::Response> {
+        Ok(self.propose_indexed(command).await?.value)
+    }
+
+    /// Like [`propose`](Self::propose), and also tells the command's index.
+    ///
+    /// # Errors
+    ///
+    /// As for `propose`.
+    pub async fn propose_indexed(&self, command: S::Command) -> Result<Indexed<S::Response>> {
+        self.submit_command(None, self.encode(command)?).await
+    }
+
+    /// Makes one try at a command whose session and number come from outside. However many
+    /// copies arrive, one is applied, and each gets its response and index.
+    ///
+    /// # Errors
+    ///
+    /// As for [`propose`](Self::propose). With [`SessionExpired`](ErrorKind::SessionExpired) and
+    /// [`ResponseForgotten`](ErrorKind::ResponseForgotten) this copy was not applied, though an
+    /// earlier one may have been.
+    pub async fn propose_once(
+        &self,
+        request: RequestId,
+        command: S::Command,
+    ) -> Result<Indexed<S::Response>> {
+        self.submit_command(Some(request), self.encode(command)?).await
+    }
+
+    /// Answers a query from a state that has every write acknowledged before this call.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Node::read_barrier`]. A read is always safe to retry.
+    pub async fn query(&self, query: S::Query) -> Result<S::Answer> {
+        Ok(self.query_with(query, Consistency::Linearizable).await?.value)
+    }
+
+    /// Like [`query`](Self::query) with a choice of freshness, and also tells the read's index.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Node::read_barrier`].
+    pub async fn query_with(
+        &self,
+        query: S::Query,
+        consistency: Consistency,
+    ) -> Result<Indexed<S::Answer>> {
+        self.read_barrier(consistency).await?;
+        self.owner.typed.query(&self.shared, query).await
+    }
+
+    /// Opens a client session, whose commands are applied exactly once through any failover.
+    /// It keeps this node running, as a clone does.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Session::open`].
+    pub async fn session(&self) -> Result<Session<S>> {
+        Session::open(self.clone()).await
+    }
+
+    /// Opens a session for a client elsewhere, to use with [`propose_once`](Self::propose_once).
+    /// It expires once unused for `session_timeout`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`propose`](Self::propose); [`Overloaded`](ErrorKind::Overloaded) also if
+    /// `max_sessions` are open.
+    pub async fn open_session(&self) -> Result<SessionId> {
+        // A fresh id for each try, so that no late copy can reopen a session that has ended.
+        let session = SessionId::new(self.shared.random() >> 11);
+        self.submit_control(Item::Open(session, SessionLimits::of(&self.shared.config))).await?;
+        Ok(session)
+    }
+
+    /// Counts as a use of the session.
+    ///
+    /// # Errors
+    ///
+    /// As for [`propose`](Self::propose), and [`SessionExpired`](ErrorKind::SessionExpired).
+    pub async fn keep_session_alive(&self, session: SessionId) -> Result<()> {
+        self.submit_control(Item::KeepAlive(session)).await
+    }
+
+    /// Ends the session now.
+    ///
+    /// # Errors
+    ///
+    /// As for [`propose`](Self::propose), and [`SessionExpired`](ErrorKind::SessionExpired).
+    pub async fn close_session(&self, session: SessionId) -> Result<()> {
+        self.submit_control(Item::Close(session)).await
+    }
+
+    fn encode(&self, command: S::Command) -> Result<bytes::Bytes> {
+        encode_command::<S>(&command).map_err(|error| self.shared.refusal(error))
+    }
+
+    async fn submit_command(
+        &self,
+        request: Option<RequestId>,
+        command: bytes::Bytes,
+    ) -> Result<Indexed<S::Response>> {
+        let item = match request {
+            Some(request) => Item::SessionCommand(request, command),
+            None => Item::Command(command),
+        };
+        let Indexed { value, index } = self.owner.typed.submit(&self.shared, item).await?;
+        let missing = || Error::new(ErrorKind::Internal, "the leader sent no response");
+        Ok(Indexed::new(value.ok_or_else(|| missing().with_outcome_unknown())?, index))
+    }
+
+    async fn submit_control(&self, item: Item) -> Result<()> {
+        self.owner.typed.submit(&self.shared, item).await.map(drop)
+    }
+}
+
+pub(super) fn encode_command<S: Service>(command: &S::Command) -> Result<bytes::Bytes> {
+    S::encode_command(command).map_err(|cause| {
+        Error::new(ErrorKind::InvalidRequest, format!("the command does not encode: {cause}"))
+    })
+}
+
+#[async_trait]
+impl<S: Service> SessionHost for Raft<S> {
+    type Service = S;
+
+    async fn open(&self) -> Result<(SessionId, Duration)> {
+        Ok((self.open_session().await?, self.shared.config.session_timeout.0))
+    }
+
+    async fn keep_alive(&self, session: SessionId) -> Result<()> {
+        self.keep_session_alive(session).await
+    }
+
+    async fn close(&self, session: SessionId) -> Result<()> {
+        self.close_session(session).await
+    }
+
+    async fn submit(
+        &self,
+        request: RequestId,
+        command: bytes::Bytes,
+    ) -> Result<Indexed<S::Response>> {
+        self.submit_command(Some(request), command).await
+    }
+}
+
+impl<S: Service> Clone for Raft<S> {
+    fn clone(&self) -> Self {
+        Self { owner: self.owner.clone() }
+    }
+}
+
+impl<S: Service> Deref for Raft<S> {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.owner.node
+    }
+}
+
+impl<S: Service> fmt::Debug for Raft<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Raft").field("id", &self.id()).finish_non_exhaustive()
+    }
+}

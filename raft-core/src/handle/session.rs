@@ -1,0 +1,232 @@
+//! The client's half of a session (§6.3): numbering, retrying and keeping alive.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::raft::encode_command;
+use crate::node::Watched;
+use crate::{Error, ErrorKind, Indexed, RequestId, Result, Service, SessionId};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+const FIRST_BACKOFF: Duration = Duration::from_millis(2);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
+
+/// A way to reach a cluster: a local [`Raft`](crate::Raft), or a remote client.
+///
+/// Each method makes one try in bounded time. [`Session`] repeats it while the error is
+/// [transient](Error::is_transient), except for [`Stopped`](ErrorKind::Stopped), which means that
+/// this host is of no more use.
+#[async_trait]
+pub trait SessionHost: Send + Sync + 'static {
+    /// The service's types.
+    type Service: Service;
+
+    /// Opens a session, and tells how long it outlives its last use.
+    async fn open(&self) -> Result<(SessionId, Duration)>;
+
+    /// Counts as a use of the session.
+    async fn keep_alive(&self, session: SessionId) -> Result<()>;
+
+    /// Ends the session.
+    async fn close(&self, session: SessionId) -> Result<()>;
+
+    /// Proposes a command, as [`Service::encode_command`] gave it.
+    async fn submit(
+        &self,
+        request: RequestId,
+        command: Bytes,
+    ) -> Result<Indexed<<Self::Service as Service>::Response>>;
+}
+
+/// Applies each command exactly once, through retries and leader changes.
+///
+/// Clones share the session, and any number of calls may be under way. It stays alive while a
+/// clone exists, and is closed in the background when the last is dropped.
+pub struct Session<S: Service> {
+    inner: Arc<Inner<S>>,
+    timeout: Duration,
+}
+
+struct Inner<S: Service> {
+    id: SessionId,
+    host: Arc<dyn SessionHost<Service = S>>,
+    numbers: Watched<Numbers>,
+    /// Dropping it tells the keep-alive task to close the session.
+    _alive: oneshot::Sender<()>,
+}
+
+#[derive(Default)]
+struct Numbers {
+    last: u64,
+    open: BTreeSet<u64>,
+}
+
+impl Numbers {
+    fn confirmed(&self) -> u64 {
+        self.open.first().map_or(self.last, |first| first - 1)
+    }
+}
+
+/// Confirms its number when the call ends, however it ends.
+struct OpenNumber<'a>(&'a Watched<Numbers>, u64);
+
+impl Drop for OpenNumber<'_> {
+    fn drop(&mut self) {
+        self.0.update(|numbers| numbers.open.remove(&self.1));
+    }
+}
+
+impl<S: Service> Session<S> {
+    /// Opens a session through `host`, trying for up to 30 s.
+    ///
+    /// # Errors
+    ///
+    /// The last try's error.
+    pub async fn open(host: impl SessionHost<Service = S>) -> Result<Self> {
+        let host: Arc<dyn SessionHost<Service = S>> = Arc::new(host);
+        let (id, lifetime) = retry(Instant::now() + DEFAULT_TIMEOUT, || host.open()).await?;
+        let (alive, dropped) = oneshot::channel();
+        let inner = Inner { id, host: host.clone(), numbers: Watched::default(), _alive: alive };
+        let inner = Arc::new(inner);
+        tokio::spawn(keep_alive(Arc::downgrade(&inner), host, id, lifetime, dropped));
+        Ok(Self { inner, timeout: DEFAULT_TIMEOUT })
+    }
+
+    /// The id that the state machine sees in [`Context::session`](crate::Context::session).
+    pub fn id(&self) -> SessionId {
+        self.inner.id
+    }
+
+    /// Sets how long each call through this clone keeps trying. The default is 30 s.
+    #[must_use]
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout.min(LONGEST_TIMEOUT);
+        self
+    }
+
+    /// Applies a command exactly once, and returns its response. If the future is dropped, the
+    /// command is applied at most once.
+    ///
+    /// # Errors
+    ///
+    /// The last try's error, once the timeout is over or the cause is lasting. After
+    /// [`SessionExpired`](ErrorKind::SessionExpired), open a new session. The outcome is unknown
+    /// if that of any try was.
+    pub async fn propose(&self, command: S::Command) -> Result<S::Response> {
+        Ok(self.propose_indexed(command).await?.value)
+    }
+
+    /// Like [`propose`](Self::propose), and also tells the command's index.
+    ///
+    /// # Errors
+    ///
+    /// As for `propose`.
+    pub async fn propose_indexed(&self, command: S::Command) -> Result<Indexed<S::Response>> {
+        let deadline = Instant::now() + self.timeout;
+        let Inner { id, host, numbers, .. } = &*self.inner;
+        let encoded = encode_command::<S>(&command)?;
+        drop(command);
+        let sequence = numbers.update(|numbers| {
+            numbers.last += 1;
+            numbers.open.insert(numbers.last);
+            numbers.last
+        });
+        let _open = OpenNumber(numbers, sequence);
+
+        // Running further ahead would push out a response that an earlier call may still need.
+        let kept = RequestId::KEPT_RESPONSES as u64;
+        let room = numbers.wait(|numbers| (sequence - numbers.confirmed() <= kept).then_some(()));
+        timeout_at(deadline, room).await.map_err(|_| {
+            Error::new(ErrorKind::Overloaded, "the session's earlier calls did not end in time")
+        })?;
+        retry(deadline, || {
+            let request =
+                RequestId::new(*id, sequence).confirming(numbers.read(Numbers::confirmed));
+            host.submit(request, encoded.clone())
+        })
+        .await
+    }
+
+    /// Ends the session now, for every clone. One that has ended already is no error.
+    ///
+    /// # Errors
+    ///
+    /// The last try's error. The session then expires by itself.
+    pub async fn close(self) -> Result<()> {
+        let Inner { id, host, .. } = &*self.inner;
+        match retry(Instant::now() + self.timeout, || host.close(*id)).await {
+            Err(error) if error.kind() != ErrorKind::SessionExpired => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn keep_alive<S: Service>(
+    session: Weak<Inner<S>>,
+    host: Arc<dyn SessionHost<Service = S>>,
+    id: SessionId,
+    lifetime: Duration,
+    dropped: oneshot::Receiver<()>,
+) {
+    let renew = async {
+        loop {
+            sleep(lifetime / 4).await;
+            let renewed = retry(Instant::now() + lifetime / 4, || host.keep_alive(id)).await;
+            let kind = renewed.err().map(|error| error.kind());
+            if matches!(kind, Some(ErrorKind::SessionExpired | ErrorKind::Stopped)) {
+                return;
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = dropped => {}
+        () = renew => {}
+    }
+    if session.strong_count() == 0 {
+        // If this fails, the session expires.
+        let _ = host.close(id).await;
+    }
+}
+
+async fn retry<T, F>(deadline: Instant, mut attempt: impl FnMut() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    let (mut unknown, mut backoff) = (false, FIRST_BACKOFF);
+    loop {
+        let error = match timeout_at(deadline, attempt()).await {
+            Ok(Ok(value)) => return Ok(value),
+            Ok(Err(error)) => error,
+            Err(_) => Error::new(ErrorKind::Timeout, "the session's call timed out")
+                .with_outcome_unknown(),
+        };
+        unknown |= error.is_outcome_unknown();
+        let hopeful = error.is_transient() && error.kind() != ErrorKind::Stopped;
+        if !hopeful || Instant::now() + backoff >= deadline {
+            return Err(error.unknown_if(unknown));
+        }
+        sleep(backoff).await;
+        backoff = (backoff * 2).min(LONGEST_BACKOFF);
+    }
+}
+
+impl<S: Service> Clone for Session<S> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), timeout: self.timeout }
+    }
+}
+
+impl<S: Service> fmt::Debug for Session<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session").field("id", &self.id()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,141 @@
+//! What a node needs from a network.
+
+use std::fmt;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use crate::{Node, Result};
+
+/// Carries opaque frames one way between nodes.
+///
+/// The node opens links, replaces broken ones with backoff, and checks who sent each frame. So a
+/// network only dials, listens and keeps frames apart.
+///
+/// # Contract
+///
+/// - A frame arrives whole or not at all. Frames may be lost, duplicated or reordered, at a cost
+///   in speed only.
+/// - Any frame of 1 to [`Endpoint::MAX_FRAME_SIZE`] bytes is carried.
+/// - A link that is full does not hold up another.
+/// - Whoever can deliver a frame is trusted as a peer. Keeping strangers out is the network's job.
+/// - No method blocks the thread that polls it, and any future may be dropped.
+///
+/// `testing::check_network` checks what can be checked from outside.
+#[async_trait]
+pub trait RaftNetwork: Send + Sync + 'static {
+    /// The address that peers dial to reach this node, in canonical form.
+    fn address(&self) -> String;
+
+    /// Turns an address as a person typed it into the form that [`address`](Self::address) has,
+    /// or says what is wrong with it. It resolves no names.
+    fn canonical_address(&self, address: &str) -> io::Result<String> {
+        Ok(address.trim().to_owned())
+    }
+
+    /// Starts passing incoming frames to `endpoint`, in the background. It is called once.
+    async fn start(&self, endpoint: Endpoint) -> io::Result<()>;
+
+    /// Opens a link, resolving any name in `address` anew. The node bounds the wait.
+    ///
+    /// Fail with [`io::ErrorKind::ConnectionRefused`] if nothing listens there. The node takes
+    /// that as a sign that the peer's process is gone, and replaces a lost leader at once.
+    async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>>;
+
+    /// Stops listening and closes incoming links, in bounded time.
+    async fn shutdown(&self);
+}
+
+/// The sending end of a connection to one peer. Dropping it closes it.
+#[async_trait]
+pub trait Link: Send + 'static {
+    /// Sends frames, waiting while the peer is not taking any. After an error, or if this future
+    /// is dropped, the link is not used again.
+    async fn send(&mut self, frames: Vec<Bytes>) -> io::Result<()>;
+
+    /// Waits until the link is broken, and returns the cause. The node polls this whenever it has
+    /// nothing to send, and drops the future when it has.
+    async fn closed(&mut self) -> io::Error;
+}
+
+/// A class of traffic. Each has its own link, so that small frames never wait behind large ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Lane {
+    /// Votes, heartbeats and acknowledgements.
+    Control,
+    /// Log entries and forwarded calls.
+    Replication,
+    /// Snapshots.
+    Bulk,
+}
+
+#[async_trait]
+pub(crate) trait Receiver: Send + Sync {
+    async fn receive(&self, frame: Bytes) -> Result<()>;
+}
+
+/// The node, as its network sees it. It does not keep the node running.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub(crate) receiver: Arc<dyn Receiver>,
+    pub(crate) node: Node,
+    pub(crate) link_timeout: Duration,
+}
+
+impl Endpoint {
+    /// No frame is larger. Refuse a larger one before taking memory for it.
+    pub const MAX_FRAME_SIZE: usize = 17 << 20;
+
+    /// Hands an incoming frame to the node, waiting while its queue is full.
+    ///
+    /// # Errors
+    ///
+    /// The frame is malformed, of an unsupported version or meant for another node, or this node
+    /// has stopped. Close the link that it came by.
+    pub async fn deliver(&self, frame: Bytes) -> Result<()> {
+        self.receiver.receive(frame).await
+    }
+
+    /// How long a link may swallow bytes before it should count as broken: one election timeout.
+    pub fn link_timeout(&self) -> Duration {
+        self.link_timeout
+    }
+
+    /// The node's status and operations, for a network that also serves admin requests.
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint").field("node", &self.node).finish_non_exhaustive()
+    }
+}
+
+#[async_trait]
+impl<T: RaftNetwork + ?Sized> RaftNetwork for Box<T> {
+    fn address(&self) -> String {
+        (**self).address()
+    }
+
+    fn canonical_address(&self, address: &str) -> io::Result<String> {
+        (**self).canonical_address(address)
+    }
+
+    async fn start(&self, endpoint: Endpoint) -> io::Result<()> {
+        (**self).start(endpoint).await
+    }
+
+    async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>> {
+        (**self).connect(address, lane).await
+    }
+
+    async fn shutdown(&self) {
+        (**self).shutdown().await;
+    }
+}

@@ -1,0 +1,275 @@
+//! The one ordered queue in front of the state machine: apply, snapshot and restore.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::mailbox::Mailbox;
+use super::sessions::{Admitted, Sessions};
+use super::shared::Shared;
+use super::typed::Typed;
+use crate::format::{Batch, Item, LogId, Manifest, seal, unseal};
+use crate::snapshot::Held;
+use crate::{
+    Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
+    StateMachine,
+};
+
+pub enum Job {
+    /// With each batch, whether a caller here waits for it.
+    Apply(Vec<(Batch, bool)>),
+    Snapshot,
+    Restore(Held),
+}
+
+/// What became of one entry.
+pub enum Outcome<R> {
+    Response(R),
+    /// The index and response of an earlier copy.
+    Replayed(Index, Bytes),
+    /// A session's own entry.
+    Done,
+    Refused(Box<Error>),
+}
+
+pub enum Finished<R> {
+    Applied(Applied<R>),
+    Snapshot(Snapshot),
+    Restored(Arc<Manifest>, SessionSummary),
+}
+
+pub struct Applied<R> {
+    pub last: LogId,
+    pub size: usize,
+    pub took: Duration,
+    /// For each batch that is waited for: its last entry, and how many of `outcomes` are its.
+    pub awaited: Vec<(LogId, usize)>,
+    pub outcomes: Vec<Outcome<R>>,
+    pub sessions: SessionSummary,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct SessionSummary {
+    pub count: usize,
+    pub next_expiry: Option<Duration>,
+}
+
+/// An entry whose outcome is not known until the pending commands are applied.
+enum Slot {
+    Command { request: Option<RequestId>, awaited: bool },
+    Copy(RequestId),
+    Done,
+    Refused(Box<Error>),
+}
+
+pub struct Applier<S: Service> {
+    machine: Arc<dyn StateMachine<Service = S>>,
+    shared: Arc<Shared>,
+    typed: Arc<Typed<S>>,
+    sessions: Sessions,
+    commands: Vec<(Context, S::Command)>,
+    slots: Vec<Slot>,
+    outcomes: Vec<Outcome<S::Response>>,
+}
+
+impl<S: Service> Applier<S> {
+    pub fn new(
+        machine: Arc<dyn StateMachine<Service = S>>,
+        shared: Arc<Shared>,
+        typed: Arc<Typed<S>>,
+    ) -> Self {
+        let (commands, slots, outcomes) = Default::default();
+        Self { machine, shared, typed, sessions: Sessions::default(), commands, slots, outcomes }
+    }
+
+    pub async fn run(
+        mut self,
+        jobs: Arc<Mailbox<Job>>,
+        results: Arc<Mailbox<Finished<S::Response>>>,
+    ) -> Result<()> {
+        while let Some(queued) = jobs.receive().await {
+            let mut queued = queued.into_iter().peekable();
+            while let Some(job) = queued.next() {
+                results.send(match job {
+                    Job::Apply(mut batches) => {
+                        while let Some(Job::Apply(more)) =
+                            queued.next_if(|job| matches!(job, Job::Apply(_)))
+                        {
+                            batches.extend(more);
+                        }
+                        Finished::Applied(self.apply(batches).await?)
+                    }
+                    Job::Snapshot => Finished::Snapshot(self.snapshot().await?),
+                    Job::Restore(held) => {
+                        self.restore(Some(&held)).await?;
+                        Finished::Restored(held.manifest, self.summary())
+                    }
+                });
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    pub fn summary(&self) -> SessionSummary {
+        SessionSummary { count: self.sessions.count(), next_expiry: self.sessions.next_expiry() }
+    }
+
+    async fn apply(&mut self, batches: Vec<(Batch, bool)>) -> Result<Applied<S::Response>> {
+        let began = self.shared.clock.now();
+        let last = batches.last().map(|(batch, _)| batch.id()).unwrap_or_default();
+        self.shared.visible.store(last.index.get(), Ordering::SeqCst);
+        let (mut size, mut awaited) = (0, Vec::new());
+        for (batch, is_awaited) in &batches {
+            size += batch.size();
+            if *is_awaited {
+                awaited.push((batch.id(), (batch.last().get() - batch.first().get()) as usize + 1));
+            }
+            self.take_batch(batch, *is_awaited).await?;
+        }
+        self.apply_pending().await?;
+        let (outcomes, took) =
+            (std::mem::take(&mut self.outcomes), self.shared.clock.now().since(began));
+        Ok(Applied { last, size, took, awaited, outcomes, sessions: self.summary() })
+    }
+
+    async fn take_batch(&mut self, batch: &Batch, awaited: bool) -> Result<()> {
+        let unix_millis = batch.stamp().unix_millis;
+        self.sessions.advance(batch.stamp().elapsed_millis);
+        let mut uses_sessions = false;
+        for item in batch.items() {
+            let (index, item) = item?;
+            let settled = |result: Result<()>| match result {
+                Ok(()) => Slot::Done,
+                Err(error) => Slot::Refused(error.into()),
+            };
+            let slot = match item {
+                Item::Command(command) => {
+                    self.push_command(Context::new(index, unix_millis, None), command)?;
+                    Slot::Command { request: None, awaited }
+                }
+                Item::SessionCommand(request, command) => match self.sessions.admit(request, index)
+                {
+                    Ok(Admitted::First) => {
+                        uses_sessions = true;
+                        let context = Context::new(index, unix_millis, Some(request.session()));
+                        self.push_command(context, command)?;
+                        Slot::Command { request: Some(request), awaited }
+                    }
+                    Ok(Admitted::Copy) => {
+                        uses_sessions = true;
+                        Slot::Copy(request)
+                    }
+                    Err(error) => Slot::Refused(error.into()),
+                },
+                Item::Open(id, limits) => settled(self.sessions.open(id, limits)),
+                Item::KeepAlive(id) => settled(self.sessions.keep_alive(id)),
+                Item::Close(id) => {
+                    self.apply_pending().await?;
+                    let closed = self.sessions.close(id);
+                    if closed.is_ok() {
+                        self.end_session(index, unix_millis, id).await?;
+                    }
+                    settled(closed)
+                }
+            };
+            if awaited || matches!(slot, Slot::Command { .. }) {
+                self.slots.push(slot);
+            }
+        }
+        // What is evicted depends on the responses' sizes, so they must be known by now.
+        if uses_sessions {
+            self.apply_pending().await?;
+        }
+        for id in self.sessions.sweep() {
+            self.apply_pending().await?;
+            self.end_session(batch.last(), unix_millis, id).await?;
+        }
+        Ok(())
+    }
+
+    fn push_command(&mut self, context: Context, command: Bytes) -> Result<()> {
+        let command = S::decode_command(command).map_err(|cause| {
+            let message = format!(
+                "committed entry {} does not decode: {cause}; run a version of the service that \
+                 knows this command",
+                context.index(),
+            );
+            Error::new(ErrorKind::StateMachine, message)
+        })?;
+        self.commands.push((context, command));
+        Ok(())
+    }
+
+    async fn end_session(&mut self, index: Index, unix_millis: u64, id: SessionId) -> Result<()> {
+        let context = Context::new(index, unix_millis, Some(id));
+        self.machine.end_session(context).await.map_err(Error::state_machine)
+    }
+
+    async fn apply_pending(&mut self) -> Result<()> {
+        let count = self.commands.len();
+        let mut responses = Vec::new();
+        if count > 0 {
+            let commands = std::mem::replace(&mut self.commands, Vec::with_capacity(count));
+            responses = self.machine.apply(commands).await.map_err(Error::state_machine)?;
+        }
+        if responses.len() != count {
+            let given = responses.len();
+            return Err(Error::state_machine(format!(
+                "it gave {given} responses to {count} commands"
+            )));
+        }
+        let mut responses = responses.into_iter();
+        for slot in self.slots.drain(..) {
+            let outcome = match slot {
+                Slot::Command { request, awaited } => {
+                    let Some(response) = responses.next() else { break };
+                    if let Some(request) = request
+                        && let Ok(encoded) = S::encode_response(&response)
+                    {
+                        self.sessions.keep(request, encoded);
+                    }
+                    if !awaited {
+                        continue;
+                    }
+                    Outcome::Response(response)
+                }
+                Slot::Copy(request) => match self.sessions.replay(request) {
+                    Ok((index, response)) => Outcome::Replayed(index, response),
+                    Err(error) => Outcome::Refused(error.into()),
+                },
+                Slot::Done => Outcome::Done,
+                Slot::Refused(error) => Outcome::Refused(error),
+            };
+            self.outcomes.push(outcome);
+        }
+        Ok(())
+    }
+
+    async fn snapshot(&mut self) -> Result<Snapshot> {
+        let snapshot = self.machine.snapshot().await.map_err(Error::state_machine)?;
+        if let Some((name, _)) = snapshot.parts.iter().find(|(name, _)| name.is_reserved()) {
+            return Err(Error::state_machine(format!("the part name {name} is reserved")));
+        }
+        let table = self.sessions.table().clone();
+        let encoded = futures::stream::once(async move { Ok(seal(&table)) });
+        Ok(snapshot.stream(PartName::sessions(), encoded))
+    }
+
+    pub async fn restore(&mut self, held: Option<&Held>) -> Result<()> {
+        let (mut stored, mut table) = (held.map(Held::open), Default::default());
+        if let Some(stored) = &mut stored {
+            let bytes = stored.part(PartName::sessions().as_str())?.bytes().await;
+            table = unseal("the snapshot's session table", &bytes.map_err(Error::storage)?)?;
+            stored.parts.retain(|part| !part.name.is_reserved());
+        }
+        let _no_queries = self.typed.machine.write().await;
+        let index = held.map_or(0, |held| held.manifest.last.index.get());
+        self.shared.visible.store(index, Ordering::SeqCst);
+        self.machine.restore(stored).await.map_err(Error::state_machine)?;
+        self.sessions = Sessions::new(table);
+        Ok(())
+    }
+}

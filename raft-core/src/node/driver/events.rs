@@ -1,0 +1,128 @@
+//! What the driver does with each thing that reaches it.
+
+use super::Driver;
+use crate::node::applier::{Applied, Finished};
+use crate::node::calls::Caller;
+use crate::node::shared::{Event, Reader, Reply};
+use crate::protocol::{Envelope, Message, Operation, Request};
+use crate::{Error, ErrorKind, MemberChange, NodeId, Result, Service};
+
+impl<S: Service> Driver<S> {
+    pub(super) fn handle_event(&mut self, event: Event) -> Result<()> {
+        match event {
+            Event::Frame { envelope, faults, .. } => self.handle_frame(*envelope, faults),
+            Event::PeerGone(address) => {
+                self.protocol.handle_peer_gone(&address);
+                self.calls.handle_peer_gone(&address);
+            }
+            Event::Send(outgoing) => self.send(*outgoing),
+            Event::Fetched { reader, from, batches } => {
+                // A deposed leader's entries may have been truncated meanwhile.
+                let outdated =
+                    matches!(reader, Reader::Follower(_, term) if term != self.protocol.term());
+                if batches.is_empty() && from > self.protocol.log().base().index && !outdated {
+                    let name = self.storage.name();
+                    return Err(Error::corrupt(format!("{name}: the log has lost entry {from}")));
+                }
+                match reader {
+                    Reader::Applier => {
+                        self.feeder.handle_fetched(batches, |id| self.calls.awaits(id))
+                    }
+                    Reader::Follower(id, term) => self.protocol.handle_fetched(id, term, batches),
+                }
+            }
+            Event::SnapshotWritten(manifest) => {
+                self.snapshots.handle_written(manifest, &mut self.protocol)
+            }
+            Event::Downloaded(outcome) => {
+                self.snapshots.handle_downloaded(
+                    outcome,
+                    &mut self.protocol,
+                    &mut self.feeder,
+                    self.now,
+                );
+            }
+            Event::SnapshotRemoved(id) => self.snapshots.handle_removed(id),
+            Event::Init { force, reply } => match self.protocol.handle_init(force) {
+                Ok(()) => self.init = Some(reply),
+                Err(error) => drop(reply.send(Err(error))),
+            },
+            Event::Operate(operation, reply) => self.handle_operation(operation, reply),
+            Event::Snapshot(reply) => self.snapshots.request(reply, self.protocol.applied()),
+            Event::Shutdown => self.begin_shutdown(),
+            Event::Failed(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn handle_frame(&mut self, envelope: Envelope, faults: Vec<(usize, Error)>) {
+        let Some((peer, message)) = self.protocol.handle_envelope(envelope) else { return };
+        match message {
+            Message::Forward(forward) => {
+                let deadline = self.call_deadline();
+                self.calls.handle_forward(peer, forward, faults, &self.protocol, deadline);
+            }
+            Message::Answers(answers) => self.calls.handle_answers(answers, &mut self.protocol),
+            Message::ChunkRequest(request) => self.snapshots.handle_chunk_request(peer, request),
+            Message::Chunk(request, chunk) => self.snapshots.handle_chunk(request, chunk),
+            Message::Raft(..) | Message::Admission(_) => {}
+        }
+    }
+
+    fn handle_operation(&mut self, mut operation: Operation, reply: Reply<NodeId>) {
+        let me = self.shared.id;
+        if let Operation::SetMember(MemberChange { address: Some(address), .. }) = &mut operation {
+            match self.network.canonical_address(address) {
+                Ok(canonical) => *address = canonical,
+                Err(cause) => {
+                    let message = format!("the address {address:?} is wrong: {cause}");
+                    return drop(reply.send(Err(Error::new(ErrorKind::InvalidRequest, message))));
+                }
+            }
+        }
+        if self.stop_by.is_some() {
+            let _ = reply.send(Err(Error::stopped()));
+        } else if operation == Operation::Remove(me) && self.protocol.is_removed() {
+            let _ = reply.send(Ok(me));
+        } else {
+            let request = Request::Operation(operation.into());
+            self.calls.add(request, Caller::Operation(reply), self.call_deadline());
+        }
+    }
+
+    /// Callers are answered later in the turn, from `answerable`.
+    pub(super) fn handle_finished(
+        &mut self,
+        finished: Finished<S::Response>,
+        answerable: &mut Vec<Applied<S::Response>>,
+    ) {
+        match finished {
+            Finished::Applied(applied) => {
+                self.protocol.handle_applied(applied.last.index);
+                self.feeder.handle_applied(applied.size);
+                self.sessions = applied.sessions;
+                let mut metrics = self.shared.metrics.lock();
+                metrics.apply_latency.record(applied.took);
+                metrics.sessions = applied.sessions.count as u64;
+                answerable.push(applied);
+            }
+            Finished::Snapshot(snapshot) => {
+                self.snapshots.handle_frozen(snapshot, &self.protocol, &mut self.tasks);
+            }
+            Finished::Restored(manifest, sessions) => {
+                rare!(SnapshotInstalled);
+                let last = manifest.last;
+                tracing::info!(index = %last.index, "installed a snapshot");
+                self.protocol.handle_snapshot(manifest);
+                self.protocol.handle_applied(last.index);
+                self.feeder.handle_restored();
+                self.sessions = sessions;
+                answerable.drain(..).for_each(|applied| self.calls.handle_applied(applied));
+                self.calls.handle_restored(last);
+                let mut metrics = self.shared.metrics.lock();
+                metrics.snapshots_installed += 1;
+                metrics.sessions = sessions.count as u64;
+            }
+        }
+    }
+}

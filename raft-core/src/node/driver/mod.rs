@@ -1,0 +1,282 @@
+//! The task that owns the protocol, and its one loop.
+
+mod events;
+mod outputs;
+mod stopping;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::time::Sleep;
+
+use super::applier::{Applied, Applier, Finished, SessionSummary};
+use super::calls::{Caller, Calls};
+use super::environment::{Supervisor, Tasks, catching};
+use super::feeder::Feeder;
+use super::links::Links;
+use super::mailbox::Mailbox;
+use super::reads::Reads;
+use super::shared::{Event, Reply, Shared};
+use super::snapshots::Snapshots;
+use super::typed::{Typed, WriteReply};
+use crate::format::{Item, Membership};
+use crate::protocol::{Protocol, ReadKind, Request, Time};
+use crate::{Error, ErrorKind, Index, RaftNetwork, RaftStorage, Result, Service, SnapshotId};
+
+/// What a started node consists of.
+pub struct Started<S: Service> {
+    pub protocol: Protocol,
+    pub applier: Applier<S>,
+    pub stored_snapshots: Vec<SnapshotId>,
+    pub shared: Arc<Shared>,
+    pub typed: Arc<Typed<S>>,
+    pub storage: Arc<dyn RaftStorage>,
+    pub network: Arc<dyn RaftNetwork>,
+    pub supervisor: Option<Arc<dyn Supervisor>>,
+    pub tasks: Tasks,
+}
+
+/// Buffers that trade places with the mailboxes', so that a turn allocates none.
+struct Arrived<S: Service> {
+    events: Vec<Event>,
+    finished: Vec<Finished<S::Response>>,
+    proposals: Vec<(Item, WriteReply<S>)>,
+    reads: Vec<(ReadKind, Reply<Index>)>,
+}
+
+impl<S: Service> Default for Arrived<S> {
+    fn default() -> Self {
+        Self { events: Vec::new(), finished: Vec::new(), proposals: Vec::new(), reads: Vec::new() }
+    }
+}
+
+pub struct Driver<S: Service> {
+    protocol: Protocol,
+    shared: Arc<Shared>,
+    typed: Arc<Typed<S>>,
+    storage: Arc<dyn RaftStorage>,
+    network: Arc<dyn RaftNetwork>,
+    supervisor: Option<Arc<dyn Supervisor>>,
+    tasks: Tasks,
+
+    finished: Arc<Mailbox<Finished<S::Response>>>,
+    arrived: Arrived<S>,
+    calls: Calls<S>,
+    reads: Reads,
+    feeder: Feeder,
+    snapshots: Snapshots,
+    links: Links,
+    sessions: SessionSummary,
+    init: Option<Reply<()>>,
+    /// The write to storage that is under way.
+    write: Option<BoxFuture<'static, Result<()>>>,
+    /// The membership that the status shows.
+    published: Arc<Membership>,
+
+    now: Time,
+    timer: Pin<Box<Sleep>>,
+    timer_at: Time,
+    chores_at: Time,
+    /// Once asked to shut down, when to stop waiting for a clean end.
+    stop_by: Option<Time>,
+    handing_over: bool,
+    /// The node is stopping in good order.
+    ending: bool,
+}
+
+impl<S: Service> Driver<S> {
+    pub fn new(started: Started<S>) -> Self {
+        let Started { protocol, applier, shared, storage, network, mut tasks, .. } = started;
+        let (jobs, finished) = (Arc::<Mailbox<_>>::default(), Arc::<Mailbox<_>>::default());
+        let sessions = applier.summary();
+        tasks.spawn(ErrorKind::StateMachine, applier.run(jobs.clone(), finished.clone()));
+        let (current, stored) = (protocol.snapshot().cloned(), started.stored_snapshots);
+        let now = shared.clock.now();
+        let mut driver = Self {
+            snapshots: Snapshots::new(storage.clone(), shared.clone(), current, stored, &mut tasks),
+            links: Links::new(network.clone(), shared.clone()),
+            feeder: Feeder::new(jobs, protocol.applied()),
+            calls: Calls::new(shared.clone()),
+            reads: Reads::default(),
+            arrived: Arrived::default(),
+            timer: Box::pin(tokio::time::sleep_until(shared.clock.instant(now))),
+            typed: started.typed,
+            supervisor: started.supervisor,
+            published: Arc::default(),
+            init: None,
+            write: None,
+            timer_at: now,
+            chores_at: now,
+            stop_by: None,
+            handing_over: false,
+            ending: false,
+            protocol,
+            shared,
+            storage,
+            network,
+            tasks,
+            finished,
+            sessions,
+            now,
+        };
+        driver.publish_status();
+        driver
+    }
+
+    pub async fn run(mut self) {
+        let turns = std::future::poll_fn(|cx| match self.turn(cx) {
+            Ok(()) if !self.is_done() => Poll::Pending,
+            result => Poll::Ready(result),
+        });
+        let result = catching(ErrorKind::Internal, turns).await;
+        self.stop(result).await;
+    }
+
+    /// One turn for each poll, so that the tasks which a turn wakes get to run before the next.
+    fn turn(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        let mut arrived = std::mem::take(&mut self.arrived);
+        self.shared.events.drain(&mut arrived.events, cx.waker());
+        self.finished.drain(&mut arrived.finished, cx.waker());
+        self.typed.proposals.drain(&mut arrived.proposals, cx.waker());
+        self.shared.reads.drain(&mut arrived.reads, cx.waker());
+        // Only now, since a lease must still hold after each of these reads arrived.
+        self.now = self.shared.clock.now();
+        self.protocol.advance(self.now, self.shared.clock.unix_millis());
+
+        let deadline = self.call_deadline();
+        for (item, reply) in arrived.proposals.drain(..) {
+            self.calls.add(Request::Item(item), Caller::Write(reply), deadline);
+        }
+        if !arrived.reads.is_empty() {
+            self.reads.add(&mut arrived.reads, &mut self.protocol, deadline);
+        }
+        let mut applied = Vec::new();
+        for finished in arrived.finished.drain(..) {
+            self.handle_finished(finished, &mut applied);
+        }
+        arrived.events.drain(..).try_for_each(|event| self.handle_event(event))?;
+        self.arrived = arrived;
+        self.poll_write(cx)?;
+        self.protocol.handle_timeouts();
+
+        // Messages leave before the write begins, and a write that ends at once allows more.
+        loop {
+            self.act();
+            if !(self.begin_write() && self.poll_write(cx)?) {
+                break;
+            }
+        }
+        // The status comes first, so that a caller who is answered finds its entry in it.
+        self.publish_status();
+        self.answer(applied);
+        self.do_chores();
+        self.send_messages();
+        self.arm_timer(cx);
+        Ok(())
+    }
+
+    fn call_deadline(&self) -> Time {
+        self.now + self.shared.config.request_timeout.0
+    }
+
+    fn act(&mut self) {
+        self.calls.route(&mut self.protocol, self.now);
+        if let Some(span) = self.sessions.next_expiry {
+            self.protocol.log_time_if_past(span);
+        }
+        let was_leader = self.protocol.is_leader();
+        self.protocol.flush();
+        if was_leader != self.protocol.is_leader() {
+            self.calls.route(&mut self.protocol, self.now);
+        }
+        if let Some(supervisor) = &self.supervisor {
+            supervisor.observe(&self.protocol);
+        }
+        while let Some(output) = self.protocol.poll_output() {
+            self.handle_output(output);
+        }
+        self.feed_applier();
+        self.snapshots.step(&self.protocol, &mut self.feeder);
+        self.send_messages();
+    }
+
+    fn answer(&mut self, applied: Vec<Applied<S::Response>>) {
+        applied.into_iter().for_each(|applied| self.calls.handle_applied(applied));
+        self.reads.release(self.protocol.applied(), &self.shared);
+    }
+
+    fn begin_write(&mut self) -> bool {
+        let Some(write) = self.protocol.poll_write() else { return false };
+        let storage = self.storage.clone();
+        let writing = async move {
+            storage
+                .write(write)
+                .await
+                .map_err(|cause| Error::storage(cause).context(storage.name()))
+        };
+        self.write = Some(catching(ErrorKind::Storage, writing).boxed());
+        true
+    }
+
+    /// Returns whether a write has just ended.
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Result<bool> {
+        let Some(Poll::Ready(result)) = self.write.as_mut().map(|write| write.poll_unpin(cx))
+        else {
+            return Ok(false);
+        };
+        self.write = None;
+        result?;
+        let took = self.protocol.handle_written();
+        self.shared.metrics.lock().sync_latency.record(took);
+        Ok(true)
+    }
+
+    /// Deadlines and tidying, a few times in each heartbeat or request timeout.
+    fn do_chores(&mut self) {
+        if self.now < self.chores_at {
+            return;
+        }
+        let config = &self.shared.config;
+        let period = config.heartbeat_interval().min(config.request_timeout.0 / 8);
+        self.chores_at = self.now + period.max(Duration::from_millis(1));
+
+        let protocol = &self.protocol;
+        let unrouted = || match (protocol.leader_id(), protocol.problem()) {
+            (Some(_), _) => {
+                Error::new(ErrorKind::Timeout, "the leader did not take the call in time")
+            }
+            (None, Some(problem)) => Error::new(ErrorKind::NoLeader, problem),
+            (None, None) => Error::new(ErrorKind::NoLeader, "there is no leader; retry shortly"),
+        };
+        if protocol.is_removed() {
+            self.calls.fail_waiting(&unrouted());
+            self.reads.expire(self.call_deadline(), unrouted, &self.shared);
+        }
+        self.calls.expire(self.now, unrouted);
+        self.reads.expire(self.now, unrouted, &self.shared);
+        self.snapshots.clean_up(protocol, &mut self.tasks);
+        self.links.close_idle(self.now);
+        let mut metrics = self.shared.metrics.lock();
+        metrics.log_cache_bytes = protocol.log().cache_size() as u64;
+    }
+
+    /// A timer that is set too early only costs an idle turn, so it is moved only to be sooner.
+    fn arm_timer(&mut self, cx: &mut Context<'_>) {
+        let mut deadline = self.protocol.deadline().min(self.chores_at);
+        if self.stop_by.is_some() {
+            // Links flush with no event to say so.
+            deadline = deadline.min(self.now + Duration::from_millis(1));
+        }
+        if deadline < self.timer_at || self.timer.is_elapsed() {
+            self.timer_at = deadline;
+            self.timer.as_mut().reset(self.shared.clock.instant(deadline));
+        }
+        if self.timer.poll_unpin(cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
+    }
+}

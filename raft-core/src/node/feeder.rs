@@ -1,0 +1,106 @@
+//! Hands committed entries to the applier, no faster than it takes them.
+
+use std::sync::Arc;
+
+use super::applier::Job;
+use super::mailbox::Mailbox;
+use crate::Index;
+use crate::format::{Batch, LogId};
+use crate::protocol::{Lookup, Protocol};
+use crate::snapshot::Held;
+
+/// How many bytes may wait for the applier, and how many are read back at a time.
+pub const FEED_SIZE: usize = 2 << 20;
+
+pub struct Feeder {
+    jobs: Arc<Mailbox<Job>>,
+    /// The last entry handed over.
+    pub cursor: Index,
+    in_flight: usize,
+    fetching: bool,
+    restoring: bool,
+    pub size_since_snapshot: u64,
+}
+
+impl Feeder {
+    pub fn new(jobs: Arc<Mailbox<Job>>, cursor: Index) -> Self {
+        Self {
+            jobs,
+            cursor,
+            in_flight: 0,
+            fetching: false,
+            restoring: false,
+            size_since_snapshot: 0,
+        }
+    }
+
+    /// Returns a range to read back, if the next entries are no longer in memory.
+    pub fn feed(
+        &mut self,
+        protocol: &Protocol,
+        awaited: impl Fn(LogId) -> bool,
+    ) -> Option<(Index, Index)> {
+        while self.cursor < protocol.commit()
+            && self.in_flight < FEED_SIZE
+            && !self.fetching
+            && !self.restoring
+        {
+            match protocol.log().lookup(self.cursor.next(), protocol.commit(), FEED_SIZE) {
+                Lookup::Cached(batches) if !batches.is_empty() => self.hand_over(batches, &awaited),
+                Lookup::Stored { through } => {
+                    rare!(ReadBackForApply);
+                    self.fetching = true;
+                    return Some((self.cursor.next(), through));
+                }
+                Lookup::Cached(_) | Lookup::Purged => break,
+            }
+        }
+        None
+    }
+
+    pub fn handle_fetched(&mut self, batches: Vec<Batch>, awaited: impl Fn(LogId) -> bool) {
+        self.fetching = false;
+        if batches.first().is_some_and(|batch| batch.first() == self.cursor.next())
+            && !self.restoring
+        {
+            self.hand_over(batches, awaited);
+        }
+    }
+
+    fn hand_over(&mut self, batches: Vec<Batch>, awaited: impl Fn(LogId) -> bool) {
+        let mark = |batch: Batch| {
+            self.cursor = batch.last();
+            self.in_flight += batch.size();
+            self.size_since_snapshot += batch.size() as u64;
+            let is_awaited = awaited(batch.id());
+            (batch, is_awaited)
+        };
+        let job = Job::Apply(batches.into_iter().map(mark).collect());
+        self.jobs.send(job);
+    }
+
+    pub fn handle_applied(&mut self, size: usize) {
+        self.in_flight -= size;
+    }
+
+    /// Freezes the state as it will be at `cursor`.
+    pub fn snapshot(&mut self) {
+        self.size_since_snapshot = 0;
+        self.jobs.send(Job::Snapshot);
+    }
+
+    /// The snapshot must be ahead of `cursor`, so that the applied index never falls.
+    pub fn restore(&mut self, held: Held) {
+        (self.cursor, self.restoring, self.size_since_snapshot) =
+            (held.manifest.last.index, true, 0);
+        self.jobs.send(Job::Restore(held));
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.restoring
+    }
+
+    pub fn handle_restored(&mut self) {
+        self.restoring = false;
+    }
+}

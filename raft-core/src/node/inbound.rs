@@ -1,0 +1,72 @@
+//! Incoming frames. They are decoded and checked on the network's tasks, not on the driver's.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::Semaphore;
+
+use super::shared::{Event, Shared};
+use super::typed::check_item;
+use crate::network::Receiver;
+use crate::protocol::{Envelope, Message, Request};
+use crate::{Endpoint, Error, ErrorKind, Result, Service};
+
+/// How many bytes of frames may wait for the driver.
+const QUEUE_SIZE: usize = 2 * Endpoint::MAX_FRAME_SIZE;
+const FRAME_OVERHEAD: usize = 512;
+
+pub struct Inbound<S> {
+    shared: Arc<Shared>,
+    room: Arc<Semaphore>,
+    service: PhantomData<fn(S)>,
+}
+
+impl<S: Service> Inbound<S> {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, room: Arc::new(Semaphore::new(QUEUE_SIZE)), service: PhantomData }
+    }
+
+    fn open(&self, frame: &[u8]) -> Result<Envelope> {
+        if frame.len() > Endpoint::MAX_FRAME_SIZE {
+            let message = format!("a frame of {} bytes is over the limit", frame.len());
+            return Err(Error::new(ErrorKind::TooLarge, message));
+        }
+        let envelope = Envelope::decode(frame)?;
+        match envelope.to {
+            // Closing the link makes the sender resolve the address again.
+            Some(to) if to.id != self.shared.id => {
+                let (from, to, me) = (envelope.from.seat.id, to.id, self.shared.id);
+                let message = format!("node {from} sent a frame for node {to} to node {me}");
+                Err(Error::new(ErrorKind::Mismatch, message))
+            }
+            _ => Ok(envelope),
+        }
+    }
+
+    fn faults(&self, message: &Message) -> Vec<(usize, Error)> {
+        let Message::Forward(forward) = message else { return Vec::new() };
+        let fault = |(position, request): (usize, &Request)| match request {
+            Request::Item(item) => {
+                Some((position, check_item::<S>(item, &self.shared.config).err()?))
+            }
+            Request::Operation(_) => None,
+        };
+        forward.requests.iter().enumerate().filter_map(fault).collect()
+    }
+}
+
+#[async_trait]
+impl<S: Service> Receiver for Inbound<S> {
+    async fn receive(&self, frame: Bytes) -> Result<()> {
+        let envelope =
+            self.open(&frame).inspect_err(|_| self.shared.metrics.lock().frames_rejected += 1)?;
+        let (size, faults) = (frame.len() + FRAME_OVERHEAD, self.faults(&envelope.message));
+        drop(frame);
+        let room = self.room.clone().acquire_many_owned(size as u32).await;
+        let _room = room.map_err(|_| Error::stopped())?;
+        let event = Event::Frame { envelope: Box::new(envelope), faults, _room };
+        if self.shared.events.send(event) { Ok(()) } else { Err(Error::stopped()) }
+    }
+}

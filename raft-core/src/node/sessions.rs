@@ -1,0 +1,281 @@
+//! The replicated table of client sessions (§6.3).
+//!
+//! It changes only with the log, and expires and evicts only at the end of a batch. Batches are
+//! the same on every node, so the table is too.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::format::SessionLimits;
+use crate::{Error, ErrorKind, Index, RequestId, Result, SessionId};
+
+/// What a kept response costs beyond its bytes.
+const RESPONSE_OVERHEAD: u64 = 128;
+
+/// What a snapshot holds.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Table {
+    /// The sum of all the time that leaders wrote into the log.
+    clock_millis: u64,
+    cache_size: u64,
+    sessions: BTreeMap<SessionId, Session>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Session {
+    lifetime_millis: u64,
+    expires_millis: u64,
+    /// Numbers up to this are refused: each may have been applied, and no response is kept.
+    forgotten: u64,
+    responses: BTreeMap<u64, Kept>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Kept {
+    index: Index,
+    /// `None` until the command is applied, or if its response does not encode.
+    response: Option<Bytes>,
+}
+
+impl Kept {
+    fn size(&self) -> u64 {
+        RESPONSE_OVERHEAD + self.response.as_ref().map_or(0, |bytes| bytes.len() as u64)
+    }
+}
+
+pub enum Admitted {
+    /// Apply it, and pass the response to [`Sessions::keep`].
+    First,
+    Copy,
+}
+
+/// The table, and what is derived from it.
+#[derive(Default)]
+pub struct Sessions {
+    table: Table,
+    by_expiry: BTreeSet<(u64, SessionId)>,
+    by_age: BTreeMap<Index, (SessionId, u64)>,
+    cached_size: u64,
+}
+
+fn expired(id: SessionId) -> Error {
+    let message = format!("session {id} is unknown, closed or expired; open a new one");
+    Error::new(ErrorKind::SessionExpired, message)
+}
+
+fn forgotten(request: RequestId) -> Error {
+    rare!(ResponseForgotten);
+    let (id, sequence) = (request.session(), request.sequence());
+    let message = format!(
+        "session {id} no longer keeps the response to number {sequence}; this copy was not \
+         applied, though an earlier one may have been"
+    );
+    Error::new(ErrorKind::ResponseForgotten, message)
+}
+
+impl Sessions {
+    pub fn new(table: Table) -> Self {
+        let mut sessions = Self::default();
+        for (id, session) in &table.sessions {
+            sessions.by_expiry.insert((session.expires_millis, *id));
+            for (sequence, kept) in &session.responses {
+                sessions.by_age.insert(kept.index, (*id, *sequence));
+                sessions.cached_size += kept.size();
+            }
+        }
+        Self { table, ..sessions }
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn count(&self) -> usize {
+        self.table.sessions.len()
+    }
+
+    /// How far the log's time must advance for a session to expire.
+    pub fn next_expiry(&self) -> Option<Duration> {
+        let (expires, _) = self.by_expiry.first()?;
+        Some(Duration::from_millis(expires.saturating_sub(self.table.clock_millis)))
+    }
+
+    pub fn advance(&mut self, millis: u64) {
+        self.table.clock_millis = self.table.clock_millis.saturating_add(millis);
+    }
+
+    /// A full table refuses newcomers, since evicting would break a live client's guarantee.
+    pub fn open(&mut self, id: SessionId, limits: SessionLimits) -> Result<()> {
+        if self.count() >= limits.max_sessions as usize || self.table.sessions.contains_key(&id) {
+            let message = format!("{} sessions are open, which is the limit", self.count());
+            return Err(Error::new(ErrorKind::Overloaded, message));
+        }
+        self.table.cache_size = limits.cache_size;
+        let (lifetime_millis, responses) = (limits.lifetime_millis, BTreeMap::new());
+        let session = Session { lifetime_millis, expires_millis: 0, forgotten: 0, responses };
+        self.table.sessions.insert(id, session);
+        self.keep_alive(id)
+    }
+
+    pub fn keep_alive(&mut self, id: SessionId) -> Result<()> {
+        let session = self.table.sessions.get_mut(&id).ok_or_else(|| expired(id))?;
+        let expires = self.table.clock_millis.saturating_add(session.lifetime_millis);
+        if expires != session.expires_millis {
+            self.by_expiry.remove(&(session.expires_millis, id));
+            self.by_expiry.insert((expires, id));
+            session.expires_millis = expires;
+        }
+        Ok(())
+    }
+
+    pub fn close(&mut self, id: SessionId) -> Result<()> {
+        self.forget_through(id, u64::MAX);
+        let session = self.table.sessions.remove(&id).ok_or_else(|| expired(id))?;
+        self.by_expiry.remove(&(session.expires_millis, id));
+        Ok(())
+    }
+
+    /// Decides whether the command at `index` is the first copy of `request`.
+    pub fn admit(&mut self, request: RequestId, index: Index) -> Result<Admitted> {
+        let (id, sequence) = (request.session(), request.sequence());
+        self.keep_alive(id)?;
+        self.forget_through(id, request.confirmed());
+        let session = self.table.sessions.get_mut(&id).ok_or_else(|| expired(id))?;
+        if sequence <= session.forgotten {
+            return Err(forgotten(request));
+        }
+        if session.responses.contains_key(&sequence) {
+            rare!(SessionReplay);
+            return Ok(Admitted::Copy);
+        }
+        session.responses.insert(sequence, Kept { index, response: None });
+        self.by_age.insert(index, (id, sequence));
+        self.cached_size += RESPONSE_OVERHEAD;
+        if session.responses.len() > RequestId::KEPT_RESPONSES
+            && let Some((&lowest, _)) = session.responses.first_key_value()
+        {
+            self.forget_through(id, lowest);
+        }
+        Ok(Admitted::First)
+    }
+
+    pub fn keep(&mut self, request: RequestId, response: Bytes) {
+        let session = self.table.sessions.get_mut(&request.session());
+        if let Some(kept) =
+            session.and_then(|session| session.responses.get_mut(&request.sequence()))
+        {
+            self.cached_size += response.len() as u64;
+            // A slice would keep its whole buffer alive, past any accounting.
+            kept.response = Some(Bytes::copy_from_slice(&response));
+        }
+    }
+
+    /// The first copy's index and response.
+    pub fn replay(&self, request: RequestId) -> Result<(Index, Bytes)> {
+        let session = self.table.sessions.get(&request.session());
+        match session.and_then(|session| session.responses.get(&request.sequence())) {
+            Some(Kept { index, response: Some(response) }) => Ok((*index, response.clone())),
+            _ => Err(forgotten(request)),
+        }
+    }
+
+    /// Ends a batch: drops the oldest responses that are over the limit, and returns the sessions
+    /// whose time is up, now closed.
+    pub fn sweep(&mut self) -> Vec<SessionId> {
+        while self.cached_size > self.table.cache_size
+            && let Some((_, &(id, sequence))) = self.by_age.first_key_value()
+        {
+            self.forget_through(id, sequence);
+        }
+        let now = self.table.clock_millis;
+        let due = self.by_expiry.iter().take_while(|(expires, _)| *expires <= now);
+        let mut due: Vec<SessionId> = due.map(|(_, id)| *id).collect();
+        due.retain(|id| {
+            rare!(SessionExpiry);
+            self.close(*id).is_ok()
+        });
+        due
+    }
+
+    fn forget_through(&mut self, id: SessionId, sequence: u64) {
+        let Some(session) = self.table.sessions.get_mut(&id) else { return };
+        session.forgotten = session.forgotten.max(sequence);
+        while let Some(entry) =
+            session.responses.first_entry().filter(|entry| *entry.key() <= sequence)
+        {
+            let kept = entry.remove();
+            self.cached_size -= kept.size();
+            self.by_age.remove(&kept.index);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ID: SessionId = SessionId::new(7);
+
+    fn one_session(cache_size: u64) -> Sessions {
+        let mut sessions = Sessions::default();
+        let limits = SessionLimits { lifetime_millis: 100, cache_size, max_sessions: 1 };
+        sessions.open(ID, limits).unwrap();
+        assert_eq!(sessions.open(8.into(), limits).unwrap_err().kind(), ErrorKind::Overloaded);
+        sessions
+    }
+
+    /// Whether the command was applied, or why it was refused.
+    fn send(sessions: &mut Sessions, request: RequestId) -> Result<bool, ErrorKind> {
+        let admitted = sessions.admit(request, request.sequence().into());
+        let first = matches!(admitted.map_err(|error| error.kind())?, Admitted::First);
+        if first {
+            sessions.keep(request, Bytes::from_static(b"response"));
+        }
+        sessions.sweep();
+        Ok(first)
+    }
+
+    #[test]
+    fn a_number_whose_response_is_gone_is_never_applied_again() {
+        let over_count = (u64::MAX, RequestId::KEPT_RESPONSES as u64 + 1);
+        for (cache_size, commands) in [over_count, (3 * RESPONSE_OVERHEAD, 3)] {
+            let mut sessions = one_session(cache_size);
+            for sequence in 1..=commands {
+                assert_eq!(send(&mut sessions, RequestId::new(ID, sequence)), Ok(true));
+            }
+            let mut sessions = Sessions::new(sessions.table().clone());
+            assert_eq!(
+                send(&mut sessions, RequestId::new(ID, 1)),
+                Err(ErrorKind::ResponseForgotten)
+            );
+            assert_eq!(send(&mut sessions, RequestId::new(ID, 2)), Ok(false));
+        }
+    }
+
+    #[test]
+    fn confirming_frees_the_responses() {
+        let mut sessions = one_session(u64::MAX);
+        for sequence in 1..=50 {
+            send(&mut sessions, RequestId::new(ID, sequence).confirming(sequence - 1)).unwrap();
+        }
+        assert_eq!((sessions.by_age.len(), sessions.cached_size), (1, RESPONSE_OVERHEAD + 8));
+    }
+
+    #[test]
+    fn a_session_lives_for_its_lifetime_after_its_last_use() {
+        let mut sessions = one_session(u64::MAX);
+        sessions.advance(99);
+        assert_eq!(send(&mut sessions, RequestId::new(ID, 1)), Ok(true));
+        sessions.advance(99);
+        assert_eq!(
+            (sessions.sweep(), sessions.next_expiry()),
+            (vec![], Some(Duration::from_millis(1)))
+        );
+        sessions.advance(1);
+        assert_eq!((sessions.sweep(), sessions.cached_size), (vec![ID], 0));
+        assert_eq!(send(&mut sessions, RequestId::new(ID, 1)), Err(ErrorKind::SessionExpired));
+    }
+}

@@ -1,0 +1,168 @@
+//! What the handles, the network and the node's tasks have in common.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::environment::Clock;
+use super::mailbox::{Budget, Mailbox};
+use super::watched::Watched;
+use crate::format::{Address, Batch, Manifest};
+use crate::protocol::{Envelope, Operation, Outgoing, ReadKind};
+use crate::snapshot::Held;
+use crate::{Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, Term};
+
+/// What a waiting call costs in the queue's budget, beyond its command.
+pub const CALL_COST: usize = 256;
+
+pub type Reply<T> = oneshot::Sender<Result<T>>;
+
+/// Everything that reaches the driver, but for writes, reads and the applier's results.
+pub enum Event {
+    Frame {
+        envelope: Box<Envelope>,
+        /// Forwarded commands that must not enter the log, by position.
+        faults: Vec<(usize, Error)>,
+        _room: OwnedSemaphorePermit,
+    },
+    PeerGone(Address),
+    /// A task's message for a peer.
+    Send(Box<Outgoing>),
+    Fetched {
+        reader: Reader,
+        from: Index,
+        batches: Vec<Batch>,
+    },
+    SnapshotWritten(Arc<Manifest>),
+    /// A download ended: complete and synced, given up, or with the damage that it found.
+    Downloaded(Result<bool>),
+    SnapshotRemoved(SnapshotId),
+    Init {
+        force: bool,
+        reply: Reply<()>,
+    },
+    Operate(Operation, Reply<NodeId>),
+    Snapshot(Reply<Held>),
+    Shutdown,
+    Failed(Error),
+}
+
+/// Whom entries were read back for.
+#[derive(Clone, Copy)]
+pub enum Reader {
+    Applier,
+    Follower(NodeId, Term),
+}
+
+pub struct Shared {
+    pub id: NodeId,
+    pub config: Config,
+    pub clock: Clock,
+    pub events: Mailbox<Event>,
+    pub reads: Mailbox<(ReadKind, Reply<Index>)>,
+    /// Taken when a call is admitted, and given back by the driver when it is answered.
+    pub budget: Budget,
+    pub status: Watched<Status>,
+    pub metrics: Mutex<Metrics>,
+    /// No query can see an entry past this index. It moves before the state does.
+    pub visible: AtomicU64,
+    /// How the node stopped, once all that it held is free.
+    pub end: Watched<Option<Result<()>>>,
+    rng: Mutex<fastrand::Rng>,
+}
+
+impl Shared {
+    pub fn new(id: NodeId, config: Config, clock: Clock, seed: u64) -> Self {
+        let status = Watched::<Status>::default();
+        status.update(|status| status.id = id);
+        Self {
+            id,
+            clock,
+            events: Mailbox::default(),
+            reads: Mailbox::default(),
+            budget: Budget::new(config.max_queue_size.bytes()),
+            status,
+            metrics: Mutex::default(),
+            visible: AtomicU64::default(),
+            end: Watched::default(),
+            rng: Mutex::new(fastrand::Rng::with_seed(seed)),
+            config,
+        }
+    }
+
+    pub fn random(&self) -> u64 {
+        self.rng.lock().u64(..)
+    }
+
+    pub fn notify(&self, event: Event) {
+        self.events.send(event);
+    }
+
+    pub async fn ask<T>(&self, event: impl FnOnce(Reply<T>) -> Event) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        if !self.events.send(event(reply)) {
+            return Err(Error::stopped());
+        }
+        answer.await.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown()))
+    }
+
+    /// Takes room for a call, and sends it. The driver gives the room back.
+    pub fn admit<T>(&self, cost: usize, mailbox: &Mailbox<T>, call: T) -> Result<()> {
+        self.take_room(cost)?;
+        if mailbox.send(call) {
+            return Ok(());
+        }
+        self.budget.give_back(cost);
+        Err(Error::stopped())
+    }
+
+    pub fn take_room(&self, cost: usize) -> Result<()> {
+        if self.budget.try_take(cost) {
+            return Ok(());
+        }
+        rare!(Overloaded);
+        let (id, limit) = (self.id, self.config.max_queue_size);
+        let message = format!("node {id} is overloaded: {limit} of calls are waiting; retry later");
+        Err(Error::new(ErrorKind::Overloaded, message))
+    }
+
+    pub async fn read(&self, kind: ReadKind) -> Result<Index> {
+        let (reply, answer) = oneshot::channel();
+        self.admit(CALL_COST, &self.reads, (kind, reply))?;
+        answer.await.unwrap_or_else(|_| Err(Error::stopped()))
+    }
+
+    pub async fn read_stale(&self, least: Index) -> Result<Index> {
+        let fresh_enough = |status: &Status| match status.applied_index {
+            _ if status.stopped => Some(Err(Error::stopped())),
+            applied => (applied >= least).then_some(Ok(applied)),
+        };
+        if let Some(result) = self.status.read(fresh_enough) {
+            return result;
+        }
+        let waiting = self.status.wait(fresh_enough);
+        tokio::time::timeout(self.config.request_timeout.0, waiting).await.unwrap_or_else(|_| {
+            let message = format!("node {} has not applied entry {least} yet", self.id);
+            Err(Error::new(ErrorKind::Timeout, message))
+        })
+    }
+
+    /// Counts a failed write or read, and names the leader in its error.
+    pub fn refusal(&self, error: Error) -> Error {
+        *self.metrics.lock().refusals.entry(error.kind()).or_default() += 1;
+        error.with_leader(self.status.read(|status| status.leader))
+    }
+}
+
+#[cfg(feature = "testing")]
+impl crate::Node {
+    /// A handle with no node behind it, for testing a network alone.
+    pub(crate) fn detached(id: NodeId) -> Self {
+        let shared = Shared::new(id, Config::default(), Clock::real(), 0);
+        shared.events.close();
+        shared.reads.close();
+        Self { shared: Arc::new(shared) }
+    }
+}

@@ -1,0 +1,283 @@
+//! The life of a node's snapshots: taking, receiving, serving and removing them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::download::{self, Download};
+use super::environment::Tasks;
+use super::feeder::Feeder;
+use super::shared::{Event, Reply, Shared};
+use super::upload::{self, MAX_QUEUED_REQUESTS};
+use crate::format::Manifest;
+use crate::protocol::{ChunkRequest, Peer, Protocol, Time};
+use crate::snapshot::{Held, write_parts};
+use crate::{Error, ErrorKind, Index, RaftStorage, Result, Snapshot, SnapshotId};
+
+/// The log may grow to this many times what the last snapshot wrote (§5.1.2).
+const EXPANSION_FACTOR: u64 = 4;
+/// For how many election timeouts a snapshot that arrived damaged is not fetched again.
+const SHUN: u32 = 20;
+
+enum Taking {
+    No,
+    /// The applier has yet to freeze the state. The parts of this manifest are still to come.
+    Queued(Box<Manifest>),
+    Writing,
+}
+
+struct Incoming {
+    manifest: Arc<Manifest>,
+    source: Peer,
+    chunks: Arc<download::Chunks>,
+}
+
+pub struct Snapshots {
+    storage: Arc<dyn RaftStorage>,
+    shared: Arc<Shared>,
+    /// Each snapshot in storage. One that nobody else holds is removed.
+    stored: Vec<Arc<Manifest>>,
+    /// Unfinished snapshots from before a restart, which a transfer may resume.
+    leftovers: Vec<SnapshotId>,
+    removing: BTreeSet<SnapshotId>,
+    taking: Taking,
+    incoming: Option<Incoming>,
+    shunned: Option<(SnapshotId, Time)>,
+    /// Callers, each with the index that its snapshot must cover.
+    requests: Vec<(Index, Reply<Held>)>,
+    uploads: Arc<upload::Requests>,
+}
+
+impl Snapshots {
+    pub fn new(
+        storage: Arc<dyn RaftStorage>,
+        shared: Arc<Shared>,
+        current: Option<Arc<Manifest>>,
+        mut leftovers: Vec<SnapshotId>,
+        tasks: &mut Tasks,
+    ) -> Self {
+        leftovers.retain(|id| current.as_ref().is_none_or(|current| current.id != *id));
+        let uploads = Arc::<upload::Requests>::default();
+        tasks.spawn(ErrorKind::Storage, upload::serve(uploads.clone(), shared.clone()));
+        Self {
+            storage,
+            shared,
+            stored: current.into_iter().collect(),
+            leftovers,
+            removing: BTreeSet::new(),
+            taking: Taking::No,
+            incoming: None,
+            shunned: None,
+            requests: Vec::new(),
+            uploads,
+        }
+    }
+
+    fn hold(&self, manifest: &Arc<Manifest>) -> Held {
+        Held { storage: self.storage.clone(), manifest: manifest.clone() }
+    }
+
+    pub fn request(&mut self, reply: Reply<Held>, applied: Index) {
+        if applied == Index::default() {
+            let message = "this node has applied nothing yet, so there is nothing to snapshot";
+            let _ = reply.send(Err(Error::new(ErrorKind::NoLeader, message)));
+        } else {
+            self.requests.retain(|(_, reply)| !reply.is_closed());
+            self.requests.push((applied, reply));
+        }
+    }
+
+    /// Answers the requests that are met, and begins a snapshot if one is due.
+    pub fn step(&mut self, protocol: &Protocol, feeder: &mut Feeder) {
+        if let Some(durable) = protocol.durable_snapshot().filter(|_| !self.requests.is_empty()) {
+            let held = self.hold(durable);
+            for (_, reply) in
+                self.requests.extract_if(.., |(index, _)| *index <= durable.last.index)
+            {
+                let _ = reply.send(Ok(held.clone()));
+            }
+        }
+        let last_written = protocol.snapshot().map_or(0, |manifest| manifest.written);
+        let limit = self
+            .shared
+            .config
+            .snapshot_log_size
+            .0
+            .max(last_written.saturating_mul(EXPANSION_FACTOR));
+        let requested = self.requests.iter().any(|(index, _)| *index > protocol.snapshot_index());
+        let due = requested || feeder.size_since_snapshot > limit;
+        if due
+            && matches!(self.taking, Taking::No)
+            && !feeder.is_restoring()
+            && let (Some(last), Some(database)) =
+                (protocol.log().id_at(feeder.cursor), protocol.database())
+        {
+            self.taking = Taking::Queued(Box::new(Manifest {
+                id: SnapshotId::new(self.shared.random()),
+                database,
+                format: protocol.format().to_owned(),
+                last,
+                membership: protocol.log().membership_at(last.index).clone(),
+                parts: Vec::new(),
+                written: 0,
+            }));
+            feeder.snapshot();
+        }
+    }
+
+    /// The state is frozen, and is written out while applying goes on.
+    pub fn handle_frozen(&mut self, snapshot: Snapshot, protocol: &Protocol, tasks: &mut Tasks) {
+        let Taking::Queued(manifest) = std::mem::replace(&mut self.taking, Taking::Writing) else {
+            return;
+        };
+        let (storage, shared, previous) =
+            (self.storage.clone(), self.shared.clone(), protocol.snapshot().cloned());
+        tasks.spawn(ErrorKind::StateMachine, async move {
+            let previous = previous.as_ref().map_or(&[][..], |previous| &previous.parts);
+            let (parts, written) = write_parts(&*storage, manifest.id, snapshot, previous).await?;
+            shared.notify(Event::SnapshotWritten(Arc::new(Manifest {
+                parts,
+                written,
+                ..*manifest
+            })));
+            Ok(())
+        });
+    }
+
+    pub fn handle_written(&mut self, manifest: Arc<Manifest>, protocol: &mut Protocol) {
+        rare!(SnapshotTaken);
+        let (index, bytes, written) = (manifest.last.index, manifest.size(), manifest.written);
+        tracing::info!(%index, bytes, written, "took a snapshot");
+        let mut metrics = self.shared.metrics.lock();
+        metrics.snapshots_taken += 1;
+        metrics.snapshot_bytes_written += written;
+        self.taking = Taking::No;
+        self.stored.push(manifest.clone());
+        protocol.handle_snapshot(manifest);
+    }
+
+    pub fn handle_chunk_request(&mut self, peer: Peer, request: ChunkRequest) {
+        let manifest = self.stored.iter().find(|manifest| manifest.id == request.snapshot);
+        let unfinished =
+            self.incoming.as_ref().is_some_and(|it| it.manifest.id == request.snapshot);
+        if let Some(manifest) =
+            manifest.filter(|_| !unfinished && self.uploads.len() < MAX_QUEUED_REQUESTS)
+        {
+            self.uploads.send((peer, self.hold(manifest), request));
+        }
+    }
+
+    /// Why this node must not take the offered snapshot, if it must not.
+    pub fn check_offer(manifest: &Manifest, protocol: &Protocol) -> Result<()> {
+        let (id, database, format) = (protocol.seat().id, manifest.database, &manifest.format);
+        let message = if Some(database) != protocol.database() {
+            format!("node {id} refused a snapshot of another database, {database}")
+        } else if format != protocol.format() {
+            format!(
+                "node {id} has the state format {:?}, so it refused a snapshot in {format:?}",
+                protocol.format()
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(ErrorKind::Mismatch, message))
+    }
+
+    /// Offers come again and again, so one that cannot be taken up now is simply dropped.
+    pub fn handle_offer(
+        &mut self,
+        source: Peer,
+        manifest: Arc<Manifest>,
+        chunk_size: u32,
+        tasks: &mut Tasks,
+        now: Time,
+    ) {
+        let id = manifest.id;
+        if let Some(incoming) = &self.incoming {
+            let is_newer = manifest.last.index > incoming.manifest.last.index;
+            if is_newer || source != incoming.source {
+                incoming.chunks.close();
+            }
+            return;
+        }
+        if self.removing.contains(&id)
+            || self.shunned.is_some_and(|(bad, until)| bad == id && now < until)
+        {
+            return;
+        }
+        self.leftovers.retain(|leftover| *leftover != id);
+        self.remove_leftovers(tasks);
+        let manifest =
+            self.stored.iter().find(|known| known.id == id).cloned().unwrap_or_else(|| {
+                self.stored.push(manifest.clone());
+                manifest
+            });
+        tracing::info!(index = %manifest.last.index, bytes = manifest.size(), "receiving a snapshot");
+        let (held, chunks) = (self.hold(&manifest), Arc::<download::Chunks>::default());
+        self.incoming = Some(Incoming { manifest, source: source.clone(), chunks: chunks.clone() });
+        let download = Download { held, source, chunk_size, chunks, shared: self.shared.clone() };
+        tasks.spawn(ErrorKind::Storage, download.run());
+    }
+
+    pub fn handle_chunk(&mut self, request: ChunkRequest, chunk: Bytes) {
+        let wanted = self.incoming.as_ref().filter(|it| it.chunks.len() < 2 * download::WINDOW);
+        if let Some(incoming) = wanted {
+            incoming.chunks.send((request, chunk));
+        }
+    }
+
+    /// A complete snapshot is restored first and published after. So one that the state machine
+    /// rejects leaves the storage as it was.
+    pub fn handle_downloaded(
+        &mut self,
+        outcome: Result<bool>,
+        protocol: &mut Protocol,
+        feeder: &mut Feeder,
+        now: Time,
+    ) {
+        let Some(Incoming { manifest, source, .. }) = self.incoming.take() else { return };
+        match outcome {
+            Ok(true) if manifest.last.index > feeder.cursor => feeder.restore(self.hold(&manifest)),
+            Ok(_) => {}
+            Err(damage) => {
+                self.shunned =
+                    Some((manifest.id, now + self.shared.config.election_timeout.0 * SHUN));
+                protocol.refuse(&source, None, damage);
+            }
+        }
+    }
+
+    /// Ends a transfer that is no longer needed, and removes the snapshots that nobody holds.
+    pub fn clean_up(&mut self, protocol: &Protocol, tasks: &mut Tasks) {
+        if let Some(incoming) =
+            self.incoming.as_ref().filter(|it| it.manifest.last.index <= protocol.commit())
+        {
+            incoming.chunks.close();
+        }
+        // The log is advancing, so no transfer is about to resume.
+        if protocol.commit() > protocol.snapshot_index() {
+            self.remove_leftovers(tasks);
+        }
+        let unused: Vec<_> = self.stored.extract_if(.., |it| Arc::strong_count(it) == 1).collect();
+        unused.iter().for_each(|manifest| self.remove(manifest.id, tasks));
+    }
+
+    fn remove_leftovers(&mut self, tasks: &mut Tasks) {
+        std::mem::take(&mut self.leftovers).into_iter().for_each(|id| self.remove(id, tasks));
+    }
+
+    fn remove(&mut self, id: SnapshotId, tasks: &mut Tasks) {
+        self.removing.insert(id);
+        let (storage, shared) = (self.storage.clone(), self.shared.clone());
+        tasks.spawn(ErrorKind::Storage, async move {
+            storage.remove_snapshot(id).await.map_err(Error::storage)?;
+            shared.notify(Event::SnapshotRemoved(id));
+            Ok(())
+        });
+    }
+
+    pub fn handle_removed(&mut self, id: SnapshotId) {
+        self.removing.remove(&id);
+    }
+}

@@ -1,0 +1,156 @@
+//! Starting a node: load, check, restore, listen.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use tracing::Instrument;
+
+use super::applier::Applier;
+use super::driver::{Driver, Started};
+use super::environment::{Environment, Tasks, catching, supervised};
+use super::inbound::Inbound;
+use super::shared::{Event, Shared};
+use super::stored::{load, new_log};
+use super::typed::Typed;
+use crate::format::{HardState, PartInfo, Profile, seal};
+use crate::ids::{Incarnation, Seat};
+use crate::protocol::{Loaded, Protocol};
+use crate::snapshot::Held;
+use crate::{
+    Config, Endpoint, Error, ErrorKind, LogWrite, Node, NodeId, RaftNetwork, RaftStorage, Result,
+    Service, StateMachine,
+};
+
+/// How much of the snapshot is checked before the node starts. The rest is checked afterwards,
+/// so that the time to start does not grow with the state.
+const CHECKED_AT_START: u64 = 128 << 20;
+/// Keeps that later check to about 128 MiB a second.
+const PAUSE_PER_CHUNK: Duration = Duration::from_millis(8);
+
+pub struct Parts<S: Service> {
+    pub id: NodeId,
+    pub config: Config,
+    pub storage: Arc<dyn RaftStorage>,
+    pub network: Arc<dyn RaftNetwork>,
+    pub machine: Arc<dyn StateMachine<Service = S>>,
+    pub join: Vec<String>,
+    pub profile: Profile,
+    pub environment: Environment,
+}
+
+pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> {
+    let span = tracing::error_span!("raft", node = %parts.id);
+    let (storage, machine) = (parts.storage.clone(), parts.machine.clone());
+    let started = assemble(parts).instrument(span).await;
+    if started.is_err() {
+        machine.close().await;
+        storage.close().await;
+    }
+    started
+}
+
+async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> {
+    let Parts { id, config, storage, network, machine, join, profile, environment } = parts;
+    let Environment { seed, clock, supervisor } = environment;
+    let shared = Arc::new(Shared::new(id, config.clone(), clock, seed));
+    let loaded = open(&*storage, &shared, machine.format()).await?;
+    let stored_snapshots = storage.snapshots().await.map_err(Error::storage)?;
+
+    let failed = shared.clone();
+    let mut tasks =
+        Tasks::new(supervisor.clone(), move |error| failed.notify(Event::Failed(error)));
+    let held = loaded.snapshot.clone().map(|manifest| Held { storage: storage.clone(), manifest });
+    if let Some(held) = &held {
+        verify(held, &mut tasks).await?;
+    }
+    let typed = Arc::new(Typed::new(machine.clone()));
+    let mut applier = Applier::new(machine, shared.clone(), typed.clone());
+    catching(ErrorKind::StateMachine, applier.restore(held.as_ref())).await?;
+
+    tracing::info!(
+        address = ?profile.address,
+        storage = ?storage.name(),
+        database = loaded.state.database.map(tracing::field::display),
+        term = %loaded.state.term,
+        last_index = %loaded.log.last().index,
+        "starting",
+    );
+    shared.status.update(|status| status.address = profile.address.to_string());
+    let (join, link_timeout) =
+        (join.into_iter().map(Into::into).collect(), config.election_timeout.0);
+    let protocol = Protocol::new(config, profile, join, loaded, shared.random(), clock.now());
+    let node = Node { shared: shared.clone() };
+    let receiver = Arc::new(Inbound::<S>::new(shared.clone()));
+    let driver = Driver::new(Started {
+        protocol,
+        applier,
+        stored_snapshots,
+        shared,
+        typed: typed.clone(),
+        storage,
+        network: network.clone(),
+        supervisor: supervisor.clone(),
+        tasks,
+    });
+    let listening = network.start(Endpoint { receiver, node: node.clone(), link_timeout }).await;
+    listening
+        .map_err(|cause| Error::new(ErrorKind::Network, format!("the network failed: {cause}")))?;
+    tokio::spawn(supervised(supervisor.as_deref(), driver.run()));
+    Ok((node, typed))
+}
+
+/// Loads the storage if it is this node's, or claims it with a new incarnation if it is unused.
+async fn open(storage: &dyn RaftStorage, shared: &Shared, format: String) -> Result<Loaded> {
+    let Some(loaded) = load(storage, &shared.config).await? else {
+        let seat = Seat { id: shared.id, incarnation: Incarnation(shared.random()) };
+        let state = HardState::new(seat, format);
+        let write = LogWrite { state: Some(seal(&state)), ..LogWrite::default() };
+        storage
+            .write(write)
+            .await
+            .map_err(|cause| Error::storage(cause).context(storage.name()))?;
+        return Ok(Loaded { log: new_log(&state, None, &shared.config), state, snapshot: None });
+    };
+    let (name, state, id) = (storage.name(), &loaded.state, shared.id);
+    let message = if state.seat.id != id {
+        let owner = state.seat.id;
+        format!(
+            "{name} belongs to node {owner}, not {id}; start it as node {owner}, or use another storage"
+        )
+    } else if state.format != format {
+        format!(
+            "{name} holds the state format {:?}, but this state machine has {format:?}; use the \
+             kind of state machine that wrote it",
+            state.format,
+        )
+    } else {
+        return Ok(loaded);
+    };
+    Err(Error::new(ErrorKind::Mismatch, message))
+}
+
+async fn verify(held: &Held, tasks: &mut Tasks) -> Result<()> {
+    let mut parts = held.manifest.parts.clone();
+    parts.sort_by_key(|part| part.size);
+    let (mut size, mut later) = (0u64, Vec::<PartInfo>::new());
+    for part in parts {
+        size = size.saturating_add(part.size);
+        if size <= CHECKED_AT_START {
+            held.verify(&part).await?;
+        } else {
+            later.push(part);
+        }
+    }
+    let held = held.clone();
+    tasks.spawn(ErrorKind::Storage, async move {
+        for part in later {
+            let mut chunks = held.read(&part);
+            while chunks.try_next().await.map_err(Error::storage)?.is_some() {
+                tokio::time::sleep(PAUSE_PER_CHUNK).await;
+            }
+        }
+        Ok(())
+    });
+    Ok(())
+}

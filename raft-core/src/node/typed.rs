@@ -1,0 +1,89 @@
+//! The part of the shared state that knows the service's types.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tokio::sync::{RwLock, oneshot};
+
+use super::environment::{catching, panicked};
+use super::mailbox::Mailbox;
+use super::shared::{CALL_COST, Event, Reply, Shared};
+use crate::config::Size;
+use crate::format::Item;
+use crate::{Config, Error, ErrorKind, Indexed, Result, Service, StateMachine};
+
+/// A session's own entries have no response.
+pub type WriteReply<S> = Reply<Indexed<Option<<S as Service>::Response>>>;
+
+pub struct Typed<S: Service> {
+    pub proposals: Mailbox<(Item, WriteReply<S>)>,
+    /// Locked for writing during a restore, and emptied when the node stops.
+    pub machine: RwLock<Option<Arc<dyn StateMachine<Service = S>>>>,
+}
+
+pub fn cost(item: &Item) -> usize {
+    CALL_COST + item.command().map_or(0, |command| command.len())
+}
+
+/// A committed entry that does not decode would stop every node, so none may enter the log.
+pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<()> {
+    let invalid = |message: String| Err(Error::new(ErrorKind::InvalidRequest, message));
+    let Some(command) = item.command() else { return Ok(()) };
+    let (size, limit) = (command.len() as u64, config.max_command_size);
+    if Size(size) > limit {
+        let message = format!("the command has {size} bytes, but max_command_size is {}", limit.0);
+        return Err(Error::new(ErrorKind::TooLarge, message));
+    }
+    if matches!(item, Item::SessionCommand(request, _) if request.sequence() == 0) {
+        return invalid("sequence numbers start at 1".into());
+    }
+    match catch_unwind(AssertUnwindSafe(|| S::decode_command(command.clone()))) {
+        Ok(Ok(_)) => Ok(()),
+        Ok(Err(cause)) => invalid(format!("the command does not decode: {cause}")),
+        Err(panic) => Err(panicked(ErrorKind::InvalidRequest, &*panic)),
+    }
+}
+
+impl<S: Service> Typed<S> {
+    pub fn new(machine: Arc<dyn StateMachine<Service = S>>) -> Self {
+        Self { proposals: Mailbox::default(), machine: RwLock::new(Some(machine)) }
+    }
+
+    pub async fn submit(
+        &self,
+        shared: &Shared,
+        item: Item,
+    ) -> Result<Indexed<Option<S::Response>>> {
+        let (reply, answer) = oneshot::channel();
+        let admitted = check_item::<S>(&item, &shared.config)
+            .and_then(|()| shared.admit(cost(&item), &self.proposals, (item, reply)));
+        let result = match admitted {
+            Ok(()) => answer.await.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown())),
+            Err(error) => Err(error),
+        };
+        result.map_err(|error| shared.refusal(error))
+    }
+
+    /// Runs on the caller's task, so reads neither wait for each other nor for applying.
+    pub async fn query(&self, shared: &Shared, query: S::Query) -> Result<Indexed<S::Answer>> {
+        let machine = match self.machine.try_read() {
+            Ok(machine) => machine,
+            Err(_) => {
+                let restored =
+                    tokio::time::timeout(shared.config.request_timeout.0, self.machine.read());
+                let busy = |_| Error::new(ErrorKind::Timeout, "this node is restoring a snapshot");
+                restored.await.map_err(busy).map_err(|error| shared.refusal(error))?
+            }
+        };
+        let machine = machine.as_ref().ok_or_else(Error::stopped)?;
+        let answering = async { machine.query(query).await.map_err(Error::state_machine) };
+        match catching(ErrorKind::StateMachine, answering).await {
+            Ok(answer) => Ok(Indexed::new(answer, shared.visible.load(Ordering::SeqCst).into())),
+            Err(error) => {
+                shared.notify(Event::Failed(error.clone()));
+                Err(shared.refusal(error))
+            }
+        }
+    }
+}

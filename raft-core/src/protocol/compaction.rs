@@ -1,0 +1,130 @@
+//! Letting go of the log: from memory, and from disk behind a snapshot (§5.1).
+
+use std::sync::Arc;
+
+use super::message::Rpc;
+use super::progress::Flow;
+use super::{Protocol, Role};
+use crate::Index;
+use crate::format::Manifest;
+use crate::ids::Seat;
+
+const MAX_CHUNK_SIZE: u64 = 1 << 20;
+/// For how many election timeouts of silence a transfer is kept, so that it can resume.
+const TRANSFER_PATIENCE: u32 = 40;
+
+impl Protocol {
+    pub fn snapshot(&self) -> Option<&Arc<Manifest>> {
+        self.snapshot.as_ref()
+    }
+
+    pub fn snapshot_index(&self) -> Index {
+        self.snapshot.as_ref().map_or(Index::default(), |manifest| manifest.last.index)
+    }
+
+    /// Adopts a snapshot, taken here or received. Its parts are synced, and the state machine
+    /// has all that it covers.
+    pub fn handle_snapshot(&mut self, manifest: Arc<Manifest>) {
+        let last = manifest.last;
+        if last.index <= self.snapshot_index() {
+            return;
+        }
+        if self.log.contains(last) {
+            self.log.forget_memberships_before(last.index);
+        } else {
+            rare!(SnapshotReplacedLog);
+            // A leader has every committed entry, but a candidate's log is about to change.
+            if !matches!(self.role, Role::Follower(_)) {
+                self.become_follower(self.term());
+            }
+            self.log.reset(last, manifest.membership.clone(), self.commit);
+        }
+        self.commit = self.commit.max(last.index);
+        if let Role::Follower(Some(following)) = &mut self.role {
+            following.note_match(last.index);
+        }
+        self.snapshot = Some(manifest);
+        self.disk.save_snapshot();
+        self.purge_log();
+    }
+
+    /// Keeps a margin for followers that are a little behind, and more for a running transfer.
+    pub(super) fn purge_log(&mut self) {
+        let Some(snapshot) = &self.snapshot else { return };
+        let margin = self.config.snapshot_log_size.0;
+        let mut through = self.log.boundary_before(snapshot.last.index, margin);
+        if let Role::Leader(leader) = &mut self.role {
+            let patience = self.config.election_timeout.0 * TRANSFER_PATIENCE;
+            // Beyond this, another snapshot costs less than the log would.
+            let most = margin.saturating_mul(8).max(snapshot.size().saturating_mul(2));
+            for progress in leader.followers.values_mut() {
+                let alive = progress.heard_within(patience, self.now);
+                if !alive && matches!(progress.flow, Flow::Snapshot { .. }) {
+                    progress.restart(Flow::Probe { asked: false }, progress.next);
+                }
+                let streaming = matches!(progress.flow, Flow::Stream);
+                let needed = progress.needs_log_after.map(|index| index.max(progress.synced));
+                progress.needs_log_after = needed.filter(|index| {
+                    let caught_up = streaming && *index >= snapshot.last.index;
+                    alive && !caught_up && self.log.size_after(*index) <= most
+                });
+                if let Some(index) = progress.needs_log_after.filter(|index| *index < through) {
+                    rare!(LogHeldForTransfer);
+                    through = index;
+                }
+            }
+        }
+        self.log.purge_through(through);
+    }
+
+    /// Offers the snapshot to live followers that need a purged entry, again and again until
+    /// they have it. The follower drives the transfer, so it knows where to resume.
+    pub(super) fn offer_snapshots(&mut self) {
+        let (Role::Leader(leader), Some(snapshot)) = (&mut self.role, &self.snapshot) else {
+            return;
+        };
+        let timeout = self.config.election_timeout.0;
+        for progress in leader.followers.values_mut() {
+            let offered = matches!(progress.flow, Flow::Snapshot { .. });
+            let needs_one = offered || progress.next <= self.log.base().index;
+            if !needs_one || !progress.heard_within(timeout, self.now) {
+                continue;
+            }
+            if !offered {
+                let (follower, index) = (progress.peer.seat.id, snapshot.last.index);
+                tracing::info!(%follower, %index, bytes = snapshot.size(), "sending a snapshot");
+                let flow = Flow::Snapshot { manifest: snapshot.clone(), offered_at: None };
+                progress.restart(flow, progress.next);
+                progress.needs_log_after = Some(index);
+            }
+            if let Flow::Snapshot { manifest, offered_at } = &mut progress.flow
+                && offered_at.is_none_or(|at| self.now.since(at) >= timeout / 2)
+            {
+                *offered_at = Some(self.now);
+                let paced = self.config.snapshot_rate_limit.map_or(u64::MAX, |rate| rate.0 / 16);
+                let chunk_size = MAX_CHUNK_SIZE.min(self.config.max_batch_size.0).min(paced) as u32;
+                let offer = Rpc::Offer { manifest: manifest.clone(), chunk_size };
+                self.outbox.rpc(&progress.peer, self.state.term, offer);
+            }
+        }
+    }
+
+    /// The follower found its snapshot damaged, so it gets a newer one if there is one.
+    pub(super) fn offer_latest_snapshot(&mut self, follower: Seat) {
+        if let Role::Leader(leader) = &mut self.role
+            && let Some(progress) = leader.follower_mut(follower)
+        {
+            progress.restart(Flow::Probe { asked: false }, progress.next);
+        }
+    }
+
+    /// The cache holds on to what is still to be applied, but only up to this size.
+    pub(super) fn cache_ceiling(&self) -> usize {
+        self.config.log_cache_size.bytes().saturating_add(self.config.max_queue_size.bytes())
+    }
+
+    pub(super) fn evict_cache(&mut self) {
+        self.log.evict(self.config.log_cache_size.bytes(), self.applied);
+        self.log.evict(self.cache_ceiling(), self.log.last().index);
+    }
+}

@@ -1,0 +1,235 @@
+//! Choosing a leader (§3.4, §3.6), with pre-vote (§9.6) and stickiness (§4.2.3).
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::message::{Peer, Rpc, VoteKind};
+use super::quorum::quorum_value;
+use super::{Output, Protocol, Role, Time};
+use crate::Term;
+use crate::format::LogId;
+use crate::ids::Seat;
+
+/// The most that a follower waits for each one ahead of it when the leader's process is gone.
+const FAILOVER_STAGGER: Duration = Duration::from_millis(5);
+
+pub struct Timers {
+    pub election_at: Time,
+    /// Until then, a leader may be serving reads on this node's word (§6.4.1).
+    pub promised_until: Time,
+    /// Until then, the leader is known to be gone, so campaigns are retried quickly.
+    pub hurry_until: Time,
+    /// When this node last led or heard a leader, or else started.
+    pub leader_seen_at: Time,
+}
+
+impl Timers {
+    pub fn new(now: Time, promise: Duration) -> Self {
+        let promised_until = now + promise;
+        Self { election_at: now, promised_until, hurry_until: now, leader_seen_at: now }
+    }
+}
+
+pub struct Campaign {
+    id: u64,
+    kind: VoteKind,
+    granted: BTreeSet<Seat>,
+}
+
+impl Protocol {
+    /// A sole voter has no leader to wait for.
+    pub(super) fn start_election_timer(&mut self) {
+        let me = self.seat();
+        if !quorum_value(self.log.membership(), |seat| seat == me) {
+            self.reset_election_timer();
+        }
+    }
+
+    pub(super) fn reset_election_timer(&mut self) {
+        self.timers.election_at = self.now + self.one_to_two(self.election_timeout());
+    }
+
+    fn one_to_two(&mut self, span: Duration) -> Duration {
+        span + Duration::from_nanos(self.rng.u64(..=span.as_nanos() as u64))
+    }
+
+    pub(super) fn check_election_timer(&mut self) {
+        if self.is_leader() || self.now < self.timers.election_at {
+            return;
+        }
+        if self.now < self.timers.promised_until {
+            self.timers.election_at = self.timers.promised_until + self.stagger();
+        } else if self.may_campaign() {
+            self.campaign(VoteKind::Pre);
+        } else {
+            self.role = Role::Follower(None);
+            self.reset_election_timer();
+        }
+    }
+
+    pub(super) fn may_campaign(&self) -> bool {
+        let (me, membership) = (self.seat(), self.log.membership());
+        // Until its removal is committed, a node may be the only one that can win (§4.2.2).
+        let still_needed = membership.index > self.commit
+            && self.log.membership_at(membership.index.previous()).votes(me);
+        // A copy of a member's storage, started somewhere else, must not act as that member.
+        let recorded = membership.profile(me.id).map(|profile| &profile.address);
+        let at_home = self.joiner.reached || recorded.is_none_or(|at| *at == self.profile.address);
+        (membership.votes(me) || still_needed) && at_home && !self.retiring && !self.joiner.removed
+    }
+
+    pub(super) fn campaign(&mut self, kind: VoteKind) {
+        let me = self.seat();
+        if kind != VoteKind::Pre {
+            self.state.term = self.term().next();
+            self.state.vote = Some(me);
+            self.disk.save_vote();
+            self.outbox.emit(Output::Campaigned);
+            tracing::info!(term = %self.term(), "standing for election");
+        }
+        let id = self.rng.u64(..);
+        self.role = Role::Candidate(Campaign { id, kind, granted: [me].into() });
+        let wait = match kind {
+            _ if self.now >= self.timers.hurry_until => self.election_timeout(),
+            VoteKind::Pre => self.config.heartbeat_interval() / 2,
+            VoteKind::Real | VoteKind::Transfer => self.config.heartbeat_interval(),
+        };
+        self.timers.election_at = self.now + self.one_to_two(wait);
+
+        let (membership, last) = (self.log.membership(), self.log.last());
+        for &seat in membership.voters.union(&membership.outgoing).filter(|seat| **seat != me) {
+            if let Some(profile) = membership.profile(seat.id) {
+                let voter = Peer { seat, address: profile.address.clone() };
+                let request = Rpc::VoteRequest { campaign: id, kind, last };
+                self.outbox.rpc(&voter, self.state.term, request);
+            }
+        }
+        self.count_votes();
+    }
+
+    /// Membership plays no part here: a node may be a voter before it knows (§4.1).
+    pub(super) fn handle_vote_request(
+        &mut self,
+        from: Peer,
+        term: Term,
+        campaign: u64,
+        kind: VoteKind,
+        last: LogId,
+    ) {
+        self.joiner.reached = true;
+        let loyal = kind != VoteKind::Transfer && self.is_loyal();
+        if loyal {
+            rare!(VoteRefusedBySticking);
+        } else if kind != VoteKind::Pre && term > self.term() {
+            self.become_follower(term);
+        }
+        let up_to_date = last >= self.log.last();
+        let free = kind == VoteKind::Pre || self.state.vote.is_none_or(|vote| vote == from.seat);
+        let granted = !loyal && term >= self.term() && up_to_date && free;
+        if granted && kind != VoteKind::Pre {
+            self.state.vote = Some(from.seat);
+            self.disk.save_vote();
+            self.role = Role::Follower(None);
+            self.reset_election_timer();
+        } else if granted {
+            self.give_way(from.seat, last);
+        }
+        // A refusal carries our term too, which a node that was cut off needs to stand at all.
+        self.outbox.rpc(&from, self.state.term, Rpc::VoteReply { campaign, granted });
+    }
+
+    fn is_loyal(&self) -> bool {
+        let has_leader = match &self.role {
+            Role::Leader(_) => true,
+            Role::Follower(Some(_)) => {
+                self.now.since(self.timers.leader_seen_at) < self.election_timeout()
+            }
+            Role::Follower(None) | Role::Candidate(_) => false,
+        };
+        has_leader || self.now < self.timers.promised_until
+    }
+
+    /// Avoids a split vote with a node that was just granted a pre-vote.
+    fn give_way(&mut self, rival: Seat, rival_last: LogId) {
+        match &self.role {
+            Role::Candidate(Campaign { kind: VoteKind::Pre, .. })
+                if rival_last > self.log.last() || rival < self.seat() =>
+            {
+                self.role = Role::Follower(None);
+            }
+            // Once for each silence, or a rival that cannot win would hold this node back for ever.
+            Role::Follower(_)
+                if self.timers.election_at.since(self.timers.leader_seen_at)
+                    < 2 * self.election_timeout() =>
+            {
+                let soonest = self.now + self.config.heartbeat_interval();
+                self.timers.election_at = self.timers.election_at.max(soonest);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn handle_vote_reply(&mut self, from: Seat, term: Term, id: u64, granted: bool) {
+        if term > self.term() {
+            self.become_follower(term);
+        } else if let Role::Candidate(campaign) = &mut self.role
+            && campaign.id == id
+            && granted
+            && (campaign.kind == VoteKind::Pre || term == self.state.term)
+        {
+            campaign.granted.insert(from);
+            self.count_votes();
+        }
+    }
+
+    pub(super) fn count_votes(&mut self) {
+        let Role::Candidate(campaign) = &self.role else { return };
+        if !quorum_value(self.log.membership(), |seat| campaign.granted.contains(&seat)) {
+            return;
+        }
+        if campaign.kind == VoteKind::Pre {
+            self.campaign(VoteKind::Real);
+        } else if self.disk.vote_is_synced() {
+            self.become_leader();
+        }
+    }
+
+    /// Follows nobody yet, in `term` if that is later than the current one.
+    pub(super) fn become_follower(&mut self, term: Term) {
+        if term > self.term() {
+            (self.state.term, self.state.vote) = (term, None);
+            self.disk.save_vote();
+        }
+        if let Role::Leader(leader) = std::mem::replace(&mut self.role, Role::Follower(None)) {
+            tracing::info!(term = %self.term(), "no longer the leader");
+            self.abandon_operations(leader.operations);
+            self.timers.leader_seen_at = self.now;
+            self.reset_election_timer();
+        }
+    }
+
+    /// Nothing listens at `address` any more. If that was the leader, waiting out a timeout is
+    /// pointless. A false report costs only this node's loyalty, which is a minority's.
+    pub fn handle_peer_gone(&mut self, address: &str) {
+        match &mut self.role {
+            Role::Leader(leader) => leader.note_gone(address),
+            Role::Follower(Some(following)) if *following.leader.address == *address => {
+                rare!(FastFailover);
+                tracing::info!(leader = %following.leader.seat.id, "the leader's process is gone");
+                let start = self.now.max(self.timers.promised_until);
+                self.timers.election_at = start + self.stagger();
+                self.timers.hurry_until = start + self.election_timeout();
+                self.role = Role::Follower(None);
+            }
+            Role::Follower(_) | Role::Candidate(_) => {}
+        }
+    }
+
+    /// Spreads out followers that would otherwise all stand at the same moment.
+    fn stagger(&self) -> Duration {
+        let leader = self.followed().map(|leader| leader.seat);
+        let voters = self.log.membership().voters.iter();
+        let ahead = voters.filter(|seat| **seat < self.seat() && Some(**seat) != leader).count();
+        (self.config.heartbeat_interval() / 4).min(FAILOVER_STAGGER) * ahead as u32
+    }
+}

@@ -1,0 +1,171 @@
+//! A leadership: how it begins, takes entries, shows that it is alive, and ends.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::message::{Peer, Round, Rpc};
+use super::operations::Pending;
+use super::progress::Progress;
+use super::quorum::quorum_value;
+use super::reads::WaitingRead;
+use super::transfer::Transfer;
+use super::{Protocol, Role, Time};
+use crate::format::{Batch, Body, Item, Profile, Stamp};
+use crate::ids::Seat;
+use crate::{Index, NodeId, Term};
+
+/// Dropped at stepping down, and everything that only a leader may do with it.
+#[derive(Default)]
+pub struct Leader {
+    pub since: Time,
+    /// The first entry of this term.
+    pub first_index: Index,
+    pub followers: BTreeMap<NodeId, Progress>,
+    pub round: Round,
+    pub reads: VecDeque<WaitingRead>,
+    /// A `TimeoutNow` may arrive however late, so after one the term has no more leases.
+    pub lease_given_up: bool,
+    pub commit_notice_at: Option<Time>,
+    /// Each batch's last index and when it was appended.
+    pub uncommitted: VecDeque<(Index, Time)>,
+    /// Each batch's last index and size.
+    unapplied: VecDeque<(Index, usize)>,
+    unapplied_size: usize,
+    /// Time that has passed but is in no batch's stamp yet.
+    pub unlogged_time: Duration,
+    pub transfer: Option<Transfer>,
+    /// No transfer that nobody asked for starts before this.
+    pub next_own_transfer: Time,
+    pub operations: VecDeque<Pending>,
+    pub joins: BTreeMap<NodeId, (Seat, Profile)>,
+    /// Removed members, to be told once that is committed.
+    pub departed: Vec<Peer>,
+}
+
+impl Leader {
+    pub fn follower(&self, seat: Seat) -> Option<&Progress> {
+        self.followers.get(&seat.id).filter(|progress| progress.peer.seat == seat)
+    }
+
+    pub fn follower_mut(&mut self, seat: Seat) -> Option<&mut Progress> {
+        self.followers.get_mut(&seat.id).filter(|progress| progress.peer.seat == seat)
+    }
+
+    pub fn note_applied(&mut self, index: Index) {
+        while let Some((_, size)) = self.unapplied.pop_front_if(|(last, _)| *last <= index) {
+            self.unapplied_size -= size;
+        }
+    }
+
+    pub fn note_gone(&mut self, address: &str) {
+        for progress in self.followers.values_mut().filter(|p| *p.peer.address == *address) {
+            progress.catch_up.interrupt();
+        }
+    }
+}
+
+impl Protocol {
+    pub(super) fn become_leader(&mut self) {
+        tracing::info!(term = %self.term(), "elected leader");
+        let first_index = self.log.last().index.next();
+        self.role =
+            Role::Leader(Box::new(Leader { since: self.now, first_index, ..Leader::default() }));
+        self.outbox.notice = None;
+        self.joiner.note_leader();
+        self.track_members();
+        // Entries of earlier terms are committed only through one of this term (§3.6.2).
+        self.append_single(Body::Noop);
+        self.begin_round(|_| true);
+    }
+
+    /// Makes the followers those of the latest membership. A new incarnation starts from nothing.
+    pub(super) fn track_members(&mut self) {
+        let Role::Leader(leader) = &mut self.role else { return };
+        let (membership, next) = (self.log.membership(), self.log.last().index.next());
+        leader.followers.retain(|id, progress| {
+            if membership.seat(*id).is_none() {
+                leader.departed.push(progress.peer.clone());
+            }
+            membership.contains(progress.peer.seat)
+        });
+        for (seat, profile) in membership.profiles().filter(|(seat, _)| *seat != self.state.seat) {
+            let peer = Peer { seat, address: profile.address.clone() };
+            let fresh = || Progress::new(peer.clone(), next, self.now);
+            leader.followers.entry(seat.id).or_insert_with(fresh).peer = peer.clone();
+        }
+    }
+
+    /// Whether this node leads and has room, and is not handing over (§3.10).
+    pub fn takes_items(&self) -> bool {
+        matches!(&self.role, Role::Leader(leader)
+            if leader.transfer.is_none() && leader.unapplied_size < self.config.max_queue_size.bytes())
+    }
+
+    /// Appends one batch. Ask [`takes_items`](Self::takes_items) first.
+    pub fn append_items(&mut self, items: &[Item]) {
+        self.append_own(|first, term, stamp| Batch::of_items(first, term, stamp, items));
+    }
+
+    pub(super) fn append_single(&mut self, body: Body) {
+        self.append_own(|first, term, stamp| Batch::single(first, term, stamp, body));
+    }
+
+    fn append_own(&mut self, make: impl FnOnce(Index, Term, Stamp) -> Batch) {
+        let Role::Leader(leader) = &mut self.role else { return };
+        let elapsed_millis = leader.unlogged_time.as_millis() as u64;
+        leader.unlogged_time -= Duration::from_millis(elapsed_millis);
+        let stamp = Stamp { unix_millis: self.unix_millis, elapsed_millis };
+        let batch = make(self.log.last().index.next(), self.state.term, stamp);
+        leader.uncommitted.push_back((batch.last(), self.now));
+        leader.unapplied.push_back((batch.last(), batch.size()));
+        leader.unapplied_size += batch.size();
+        self.log.append(batch);
+    }
+
+    /// A session expires once the log's time has advanced by `span`. In an idle cluster, that
+    /// takes an entry of its own.
+    pub fn log_time_if_past(&mut self, span: Duration) {
+        let due = matches!(&self.role, Role::Leader(leader) if leader.unlogged_time >= span);
+        if due && self.takes_items() && self.applied == self.log.last().index {
+            self.append_single(Body::Noop);
+        }
+    }
+
+    /// Sends a heartbeat with a new number to the chosen followers.
+    pub(super) fn begin_round(&mut self, chosen: impl Fn(Seat) -> bool) {
+        let Role::Leader(leader) = &mut self.role else { return };
+        leader.round = Round((self.now.0.as_nanos() as u64).max(leader.round.0 + 1));
+        self.send_heartbeats(|progress| chosen(progress.peer.seat));
+    }
+
+    pub(super) fn send_heartbeats(&mut self, chosen: impl Fn(&Progress) -> bool) {
+        let promise = self.lease_promise();
+        let Role::Leader(leader) = &mut self.role else { return };
+        let (round, commit) = (leader.round, self.commit);
+        for progress in leader.followers.values_mut().filter(|progress| chosen(progress)) {
+            progress.sent_commit = commit;
+            let heartbeat = Rpc::Heartbeat { round, commit, promise };
+            self.outbox.rpc(&progress.peer, self.state.term, heartbeat);
+        }
+    }
+
+    pub(super) fn tick_leader(&mut self) {
+        let Role::Leader(leader) = &self.role else { return };
+        // Check-quorum (§6.2): a leader that cannot commit must let its clients and followers go.
+        let patience = 2 * self.election_timeout();
+        let heard = |seat| {
+            seat == self.seat()
+                || leader.follower(seat).is_some_and(|p| p.heard_within(patience, self.now))
+        };
+        if self.now.since(leader.since) >= patience && !quorum_value(self.log.membership(), heard) {
+            rare!(QuorumLost);
+            tracing::warn!("no majority has answered for {patience:?}");
+            return self.become_follower(self.term());
+        }
+        self.timers.leader_seen_at = self.now;
+        self.begin_round(|_| true);
+        self.tick_replication();
+        self.tick_operations();
+        self.tick_transfer();
+    }
+}

@@ -1,0 +1,240 @@
+//! What nodes say to each other. The rules of `crate::format` hold here too.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::format::{Address, Batch, Item, LogId, Manifest, Profile};
+use crate::ids::Seat;
+use crate::{Error, Index, Lane, MemberChange, NodeId, SnapshotId, Term};
+
+/// Another node, and where to reach it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Peer {
+    pub seat: Seat,
+    pub address: Address,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Message {
+    /// With the sender's current term.
+    Raft(Term, Rpc),
+    /// The only kind that passes between nodes that may not share a database.
+    Admission(Admission),
+    Forward(Forward),
+    Answers(Answers),
+    ChunkRequest(ChunkRequest),
+    Chunk(ChunkRequest, Bytes),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Rpc {
+    VoteRequest {
+        campaign: u64,
+        kind: VoteKind,
+        last: LogId,
+    },
+    VoteReply {
+        campaign: u64,
+        granted: bool,
+    },
+    /// With no batches, it only asks whether the logs match at `previous`.
+    Append {
+        epoch: u64,
+        previous: LogId,
+        commit: Index,
+        batches: Vec<Batch>,
+    },
+    /// `promise` is how long to refuse votes after this, so that the leader has a lease.
+    Heartbeat {
+        round: Round,
+        commit: Index,
+        promise: Duration,
+    },
+    Ack(Ack),
+    /// `hint` is the last entry that can still match.
+    Reject {
+        epoch: u64,
+        hint: LogId,
+    },
+    TimeoutNow,
+    ReadRequest(ReadTicket),
+    ReadReply(ReadTicket, Index),
+    /// Asks the follower to fetch a snapshot, in chunks of this size.
+    Offer {
+        manifest: Arc<Manifest>,
+        chunk_size: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum VoteKind {
+    /// "Would you vote for me in the next term?" It changes nothing at the receiver (§9.6).
+    Pre,
+    Real,
+    /// The leader asked for this election, so loyalty to it is no reason to refuse (§4.2.3).
+    Transfer,
+}
+
+/// Numbers a leader's heartbeats. It is the leader's clock at sending, in nanoseconds, so an
+/// echo of it also says when a lease began.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Round(pub u64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ack {
+    /// The follower's log is known to equal the leader's up to here.
+    pub matched: Index,
+    /// And is durable up to here.
+    pub synced: Index,
+    /// The latest round heard.
+    pub round: Round,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ReadKind {
+    Quorum,
+    Lease,
+}
+
+/// Stands for all of one node's reads of one kind, up to a number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReadTicket {
+    pub boot: u64,
+    pub kind: ReadKind,
+    pub number: u64,
+}
+
+/// Founding and joining. A `token` pairs a reply with its request.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Admission {
+    /// "Add me", or from a member with no leader, "am I still one?"
+    Join {
+        token: u64,
+        format: String,
+        profile: Profile,
+    },
+    /// "Adopt my database id, and ask again."
+    Welcome {
+        token: u64,
+    },
+    Redirect {
+        token: u64,
+        leader: Address,
+    },
+    Removed {
+        index: Index,
+    },
+    /// An operator's explicit add.
+    Invite {
+        token: u64,
+        id: NodeId,
+        format: String,
+    },
+    Accept {
+        token: u64,
+        profile: Profile,
+    },
+    /// "Found no cluster and join none but mine for this long." `slot` numbers the address.
+    Reserve {
+        token: u64,
+        slot: u32,
+        format: String,
+        hold: Duration,
+    },
+    Reserved {
+        token: u64,
+        slot: u32,
+        wants_vote: bool,
+    },
+    Contended {
+        token: u64,
+        slot: u32,
+        rival: Seat,
+    },
+    Release {
+        token: u64,
+    },
+    Refuse {
+        token: Option<u64>,
+        error: Error,
+    },
+}
+
+/// An operator's request to the leader.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Operation {
+    SetMember(MemberChange),
+    Remove(NodeId),
+    SetVoters(BTreeSet<NodeId>),
+    Transfer(Option<NodeId>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Item(Item),
+    Operation(Box<Operation>),
+}
+
+/// Calls for the leader of `term`, numbered from `first` within the sender's `boot`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Forward {
+    pub boot: u64,
+    pub term: Term,
+    pub first: u64,
+    /// The sender waits for no call below this number.
+    pub oldest: u64,
+    pub requests: Vec<Request>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Answers {
+    pub boot: u64,
+    pub answers: Vec<(u64, Answer)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    Applied(Index, Option<Bytes>),
+    /// An operation is done, and this node leads.
+    Operated(NodeId),
+    Failed(Error),
+    /// Not applied, and the term's leader leads no more: send it to the next.
+    Returned,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkRequest {
+    pub snapshot: SnapshotId,
+    /// A position in the manifest, so that no name from a peer reaches the storage.
+    pub part: u32,
+    pub offset: u64,
+    pub len: u32,
+}
+
+impl Message {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Raft(_, Rpc::Append { .. }) | Self::Forward(_) | Self::Answers(_) => {
+                Lane::Replication
+            }
+            Self::Raft(_, Rpc::Offer { .. }) | Self::Chunk(..) => Lane::Bulk,
+            Self::Raft(..) | Self::Admission(_) | Self::ChunkRequest(_) => Lane::Control,
+        }
+    }
+
+    /// The token that a refusal of this message must carry.
+    pub fn token(&self) -> Option<u64> {
+        match self {
+            Self::Admission(
+                Admission::Join { token, .. }
+                | Admission::Invite { token, .. }
+                | Admission::Reserve { token, .. },
+            ) => Some(*token),
+            _ => None,
+        }
+    }
+}

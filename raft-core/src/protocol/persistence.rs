@@ -1,0 +1,86 @@
+//! What must reach the disk, and what has (§3.8).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Protocol, Time};
+use crate::LogWrite;
+use crate::format::{Manifest, seal};
+
+pub struct Disk {
+    /// The term, vote, promise or database id changed since the last write began.
+    vote_changed: bool,
+    snapshot_changed: bool,
+    writing: Option<Writing>,
+    /// The snapshot that a restart would find.
+    snapshot: Option<Arc<Manifest>>,
+}
+
+struct Writing {
+    since: Time,
+    has_vote: bool,
+    snapshot: Option<Arc<Manifest>>,
+}
+
+impl Disk {
+    pub fn new(snapshot: Option<Arc<Manifest>>) -> Self {
+        Self { vote_changed: false, snapshot_changed: false, writing: None, snapshot }
+    }
+
+    pub fn save_vote(&mut self) {
+        self.vote_changed = true;
+    }
+
+    pub fn save_snapshot(&mut self) {
+        self.snapshot_changed = true;
+    }
+
+    pub fn vote_is_synced(&self) -> bool {
+        !self.vote_changed && self.writing.as_ref().is_none_or(|writing| !writing.has_vote)
+    }
+
+    /// How long the write under way has taken.
+    pub fn stall(&self, now: Time) -> Duration {
+        self.writing.as_ref().map_or(Duration::ZERO, |writing| now.since(writing.since))
+    }
+}
+
+impl Protocol {
+    /// All that changed since the last write, unless that one is still under way. So one sync
+    /// serves whatever arrived during the one before (§10.2.2).
+    ///
+    /// A snapshot is published in the same atomic write that purges the log behind it.
+    pub fn poll_write(&mut self) -> Option<LogWrite> {
+        let disk = &mut self.disk;
+        let changed = disk.vote_changed || disk.snapshot_changed || self.log.has_unwritten();
+        if disk.writing.is_some() || !changed {
+            return None;
+        }
+        let mut write = self.log.begin_write();
+        let has_vote = std::mem::take(&mut disk.vote_changed);
+        if has_vote || self.state.base != self.log.base() {
+            self.state.base = self.log.base();
+            write.state = Some(seal(&self.state));
+        }
+        let has_snapshot = std::mem::take(&mut disk.snapshot_changed);
+        let snapshot = if has_snapshot { self.snapshot.clone() } else { None };
+        write.manifest = snapshot.as_ref().map(seal);
+        disk.writing = Some(Writing { since: self.now, has_vote, snapshot });
+        Some(write)
+    }
+
+    /// The write from [`poll_write`](Self::poll_write) is durable. Returns how long it took.
+    pub fn handle_written(&mut self) -> Duration {
+        let took = self.disk.stall(self.now);
+        if let Some(Writing { snapshot: Some(snapshot), .. }) = self.disk.writing.take() {
+            self.disk.snapshot = Some(snapshot);
+        }
+        self.log.finish_write();
+        self.count_votes();
+        took
+    }
+
+    pub fn durable_snapshot(&self) -> Option<&Arc<Manifest>> {
+        self.disk.snapshot.as_ref()
+    }
+}

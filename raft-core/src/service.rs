@@ -1,0 +1,138 @@
+//! A service's types, and how they become bytes.
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::BoxError;
+
+/// Names the types of a replicated service. It has no behaviour, so a remote client can share
+/// it without linking the state machine.
+///
+/// Values are encoded as MessagePack with named fields. Any ordinary serde type works, and adding
+/// an optional field leaves old logs readable. Values may nest 128 levels deep. Override a pair
+/// of methods to use another encoding; logs written with the old one must still decode.
+pub trait Service: Send + Sync + 'static {
+    /// A write. It goes into the log, and every node applies it.
+    type Command: Serialize + DeserializeOwned + Send + 'static;
+    /// What applying a command returns, failures of the service's own included.
+    type Response: Serialize + DeserializeOwned + Send + 'static;
+    /// A read. It never enters the log.
+    type Query: Serialize + DeserializeOwned + Send + 'static;
+    /// What a query returns.
+    type Answer: Serialize + DeserializeOwned + Send + 'static;
+
+    /// Encodes a command for the log.
+    fn encode_command(command: &Self::Command) -> Result<Bytes, BoxError> {
+        encode(command)
+    }
+
+    /// Decodes a command. `bytes` shares a buffer with other commands: copy what you keep.
+    fn decode_command(bytes: Bytes) -> Result<Self::Command, BoxError> {
+        decode(&bytes)
+    }
+
+    /// Encodes a response, for another node or for a client session's cache.
+    fn encode_response(response: &Self::Response) -> Result<Bytes, BoxError> {
+        encode(response)
+    }
+
+    /// Decodes a response.
+    fn decode_response(bytes: Bytes) -> Result<Self::Response, BoxError> {
+        decode(&bytes)
+    }
+
+    /// Encodes a remote client's query.
+    fn encode_query(query: &Self::Query) -> Result<Bytes, BoxError> {
+        encode(query)
+    }
+
+    /// Decodes a remote client's query.
+    fn decode_query(bytes: Bytes) -> Result<Self::Query, BoxError> {
+        decode(&bytes)
+    }
+
+    /// Encodes an answer for a remote client.
+    fn encode_answer(answer: &Self::Answer) -> Result<Bytes, BoxError> {
+        encode(answer)
+    }
+
+    /// Decodes an answer in a remote client.
+    fn decode_answer(bytes: Bytes) -> Result<Self::Answer, BoxError> {
+        decode(&bytes)
+    }
+}
+
+/// Keeps a deeply nested value from overflowing the stack.
+const MAX_DEPTH: usize = 128;
+
+// Serde replays the contents of untagged and flattened types as "human readable", so a type with
+// two forms, such as `IpAddr`, round-trips only if it is written that way too.
+fn encode(value: &impl Serialize) -> Result<Bytes, BoxError> {
+    let mut bytes = Vec::new();
+    let serializer = rmp_serde::Serializer::new(&mut bytes);
+    value.serialize(&mut serializer.with_struct_map().with_human_readable())?;
+    Ok(bytes.into())
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {
+    let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
+    deserializer.set_max_depth(MAX_DEPTH + 1);
+    Ok(T::deserialize(&mut deserializer)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::IpAddr;
+
+    use serde::Deserialize;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Target {
+        Host { address: IpAddr },
+        Anything(serde_json::Value),
+    }
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "kind")]
+    enum Order {
+        Block {
+            #[serde(flatten)]
+            target: Target,
+        },
+    }
+
+    #[test]
+    fn tagged_untagged_and_flattened_types_round_trip() {
+        let host = Target::Host { address: "2001:db8::1".parse().unwrap() };
+        let json = Target::Anything(serde_json::json!({"a": [1, -2.5, null, "x"]}));
+        for order in [host, json].map(|target| Order::Block { target }) {
+            assert_eq!(decode::<Order>(&encode(&order).unwrap()).unwrap(), order);
+        }
+    }
+
+    #[test]
+    fn a_new_optional_field_leaves_old_bytes_readable() {
+        #[derive(Serialize)]
+        struct Old {
+            key: u8,
+        }
+        #[derive(Debug, PartialEq, Deserialize)]
+        struct New {
+            ttl: Option<u32>,
+            key: u8,
+        }
+        let bytes = encode(&Old { key: 7 }).unwrap();
+        assert_eq!(decode::<New>(&bytes).unwrap(), New { ttl: None, key: 7 });
+    }
+
+    #[test]
+    fn nesting_past_the_limit_is_an_error() {
+        let nested = |depth| [vec![0x91; depth], vec![0xc0]].concat();
+        assert!(decode::<serde_json::Value>(&nested(MAX_DEPTH)).is_ok());
+        assert!(decode::<serde_json::Value>(&nested(100_000)).is_err());
+    }
+}

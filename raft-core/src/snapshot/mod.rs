@@ -1,0 +1,8 @@
+//! Snapshots: their parts, and moving those into and out of a storage.
+
+mod parts;
+mod store;
+
+pub(crate) use parts::Chunks;
+pub use parts::{PartName, Snapshot, StoredPart, StoredSnapshot};
+pub(crate) use store::{CHUNK_SIZE, Held, PartWriter, write_parts};

@@ -1,0 +1,198 @@
+//! A snapshot as a state machine sees it: named, immutable parts.
+
+use std::fmt;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::{BoxStream, Stream, StreamExt};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, ErrorKind, Result};
+
+/// The name of a snapshot's part. It is safe to use as a file name.
+///
+/// It has 1 to 128 of the characters `A-Z a-z 0-9 . _ -`, and does not start with a dot. Names
+/// that start with `raft.` belong to the node.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PartName(String);
+
+impl PartName {
+    /// Checks a name.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::InvalidRequest`] if it breaks the rule above.
+    pub fn new(name: impl Into<String>) -> Result<Self> {
+        let name = name.into();
+        let plain = name.bytes().all(|c| c.is_ascii_alphanumeric() || b"._-".contains(&c));
+        if plain && (1..=128).contains(&name.len()) && !name.starts_with('.') {
+            return Ok(Self(name));
+        }
+        let rule = "use 1 to 128 of A-Z a-z 0-9 . _ - and no leading dot";
+        let message = format!("{name:?} cannot name a snapshot's part: {rule}");
+        Err(Error::new(ErrorKind::InvalidRequest, message))
+    }
+
+    /// The name.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn sessions() -> Self {
+        Self("raft.sessions".to_owned())
+    }
+
+    pub(crate) fn is_reserved(&self) -> bool {
+        self.0.starts_with("raft.")
+    }
+}
+
+impl TryFrom<String> for PartName {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        Self::new(name)
+    }
+}
+
+impl fmt::Display for PartName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+pub(crate) type Chunks = BoxStream<'static, io::Result<Bytes>>;
+
+pub(crate) enum Source {
+    Stream(Chunks),
+    File(PathBuf),
+}
+
+/// A frozen state, ready to be written out. Its parts are read one after another, in order.
+#[derive(Default)]
+#[must_use]
+pub struct Snapshot {
+    pub(crate) parts: Vec<(PartName, Source)>,
+    pub(crate) guards: Vec<Box<dyn Send>>,
+}
+
+impl Snapshot {
+    /// A snapshot with no parts yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a part whose bytes come from a stream.
+    pub fn stream(
+        mut self,
+        name: PartName,
+        chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+    ) -> Self {
+        self.parts.push((name, Source::Stream(chunks.boxed())));
+        self
+    }
+
+    /// Adds a part whose bytes are at hand.
+    pub fn bytes(self, name: PartName, bytes: impl Into<Bytes>) -> Self {
+        self.stream(name, futures::stream::iter([Ok(bytes.into())]))
+    }
+
+    /// Adds a file that never changes, which the storage hard-links if it can.
+    ///
+    /// If the snapshot last taken or restored had a part of this name and size, it must be the
+    /// same bytes: the node reads a file for its checksum only once.
+    pub fn file(mut self, name: PartName, path: impl Into<PathBuf>) -> Self {
+        self.parts.push((name, Source::File(path.into())));
+        self
+    }
+
+    /// Keeps `guard` until the parts are stored. Dropping it can remove a temporary folder.
+    pub fn guard(mut self, guard: impl Send + 'static) -> Self {
+        self.guards.push(Box::new(guard));
+        self
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.parts.iter().map(|(name, _)| name)).finish()
+    }
+}
+
+/// A snapshot in storage, to restore from.
+#[derive(Clone, Debug)]
+pub struct StoredSnapshot {
+    pub(crate) parts: Vec<StoredPart>,
+}
+
+impl StoredSnapshot {
+    /// The parts, in the order in which they were added.
+    pub fn parts(&self) -> &[StoredPart] {
+        &self.parts
+    }
+
+    /// The part with this name.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Corrupt`] if there is none.
+    pub fn part(&self, name: &str) -> Result<&StoredPart> {
+        let part = self.parts.iter().find(|part| part.name.as_str() == name);
+        part.ok_or_else(|| Error::corrupt(format!("the snapshot has no part {name:?}")))
+    }
+}
+
+/// One part of a [`StoredSnapshot`].
+#[derive(Clone)]
+pub struct StoredPart {
+    pub(crate) name: PartName,
+    pub(crate) size: u64,
+    pub(crate) path: Option<PathBuf>,
+    pub(crate) open: Arc<dyn Fn() -> Chunks + Send + Sync>,
+}
+
+impl StoredPart {
+    /// The name that it was added under.
+    pub fn name(&self) -> &PartName {
+        &self.name
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// A file with its bytes, if it was added as a file and the storage has one. Hard-link or
+    /// read it, and never change it.
+    pub fn path(&self) -> Option<&Path> {
+        self.path.as_deref()
+    }
+
+    /// Its bytes. If they are damaged, an error takes the place of the last chunk.
+    pub fn stream(&self) -> impl Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static {
+        (self.open)()
+    }
+
+    /// All its bytes at once.
+    ///
+    /// # Errors
+    ///
+    /// The storage failed, or the bytes are damaged.
+    pub async fn bytes(&self) -> io::Result<Bytes> {
+        let (mut chunks, mut all) = (self.stream(), Vec::new());
+        while let Some(chunk) = chunks.next().await {
+            all.extend_from_slice(&chunk?);
+        }
+        Ok(all.into())
+    }
+}
+
+impl fmt::Debug for StoredPart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut part = f.debug_struct("StoredPart");
+        part.field("name", &self.name).field("size", &self.size).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,131 @@
+//! What a node needs from the state that it replicates.
+
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+
+use crate::{BoxError, Index, Service, SessionId, Snapshot, StoredSnapshot};
+
+/// The replicated state. Most services use `InMemory` from `raft-memstore` or
+/// `RocksStateMachine` from `raft-rocksdb`, and write only their logic.
+///
+/// # Contract
+///
+/// - It is deterministic: the same commands give the same state and responses on every node,
+///   however they are cut into batches. Take the time from [`Context`], never from a clock.
+/// - `restore`, `apply`, `end_session` and `snapshot` are called one at a time, in log order, and
+///   `restore` comes first. `query` may run alongside any of them except `restore`.
+/// - A query sees whole commands only, and at least those of every `apply` that has returned.
+/// - Nothing needs to be durable. Every start restores the latest snapshot and replays the log.
+/// - An error or a panic stops the node. A command that the service rejects is no error: say so in
+///   its response.
+/// - No method blocks the thread that polls it for long.
+///
+/// `testing::check_state_machine` checks what can be checked from outside.
+#[async_trait]
+pub trait StateMachine: Send + Sync + 'static {
+    /// The service's types.
+    type Service: Service;
+
+    /// Names the layout of this state's snapshots, in 1 to 256 bytes. A node refuses a storage,
+    /// a snapshot or a cluster with another name.
+    fn format(&self) -> String;
+
+    /// Applies committed commands in order, and returns one response for each.
+    async fn apply(
+        &self,
+        batch: Vec<(Context, <Self::Service as Service>::Command)>,
+    ) -> Result<Vec<<Self::Service as Service>::Response>, BoxError>;
+
+    /// Learns that the client session in `context` was closed or has expired. Release what it held.
+    async fn end_session(&self, _context: Context) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    /// Answers from the current state.
+    async fn query(
+        &self,
+        query: <Self::Service as Service>::Query,
+    ) -> Result<<Self::Service as Service>::Answer, BoxError>;
+
+    /// Freezes the current state. Applying waits for this call, but goes on while the parts are
+    /// written out, so return quickly and keep later commands out of them.
+    async fn snapshot(&self) -> Result<Snapshot, BoxError>;
+
+    /// Replaces the whole state with the snapshot's, or with the initial state if there is none.
+    /// The snapshot may be removed once this returns.
+    async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError>;
+
+    /// Waits for work under way and releases locks. It is the last call.
+    async fn close(&self) {}
+}
+
+/// What the log says about a command. It is the same on every node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Context {
+    index: Index,
+    unix_millis: u64,
+    session: Option<SessionId>,
+}
+
+impl Context {
+    /// A context for testing a state machine without a node.
+    pub fn new(index: Index, unix_millis: u64, session: Option<SessionId>) -> Self {
+        Self { index, unix_millis, session }
+    }
+
+    /// The entry's place in the log. Indexes rise, with gaps where the node has its own entries.
+    pub fn index(&self) -> Index {
+        self.index
+    }
+
+    /// The leader's wall clock when it took the entry, to the millisecond. It can go backwards.
+    pub fn time(&self) -> SystemTime {
+        let since_epoch = Duration::from_millis(self.unix_millis);
+        SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH)
+    }
+
+    /// The client session that sent the command, if any.
+    pub fn session(&self) -> Option<SessionId> {
+        self.session
+    }
+}
+
+#[async_trait]
+impl<T: StateMachine + ?Sized> StateMachine for Box<T> {
+    type Service = T::Service;
+
+    fn format(&self) -> String {
+        (**self).format()
+    }
+
+    async fn apply(
+        &self,
+        batch: Vec<(Context, <Self::Service as Service>::Command)>,
+    ) -> Result<Vec<<Self::Service as Service>::Response>, BoxError> {
+        (**self).apply(batch).await
+    }
+
+    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
+        (**self).end_session(context).await
+    }
+
+    async fn query(
+        &self,
+        query: <Self::Service as Service>::Query,
+    ) -> Result<<Self::Service as Service>::Answer, BoxError> {
+        (**self).query(query).await
+    }
+
+    async fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        (**self).snapshot().await
+    }
+
+    async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
+        (**self).restore(snapshot).await
+    }
+
+    async fn close(&self) {
+        (**self).close().await;
+    }
+}

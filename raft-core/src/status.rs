@@ -1,0 +1,180 @@
+//! What a node says about itself.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{DatabaseId, Index, NodeId, Term};
+
+/// One node's view of the cluster at one moment. Serde gives it the field names shown.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// This node.
+    pub id: NodeId,
+    /// The address that it tells its peers.
+    pub address: String,
+    /// What it is doing.
+    pub role: Role,
+    /// The latest term that it has seen.
+    pub term: Term,
+    /// The leader that it follows, or itself.
+    pub leader: Option<NodeId>,
+    /// The cluster's database id, once it has one.
+    pub database_id: Option<DatabaseId>,
+    /// The last entry known to be committed.
+    pub commit_index: Index,
+    /// The last entry applied.
+    pub applied_index: Index,
+    /// The last entry in the current snapshot, or 0.
+    pub snapshot_index: Index,
+    /// The first entry still in the log; one more than `last_log_index` if the log is empty.
+    pub first_log_index: Index,
+    /// The last entry in the log or the snapshot.
+    pub last_log_index: Index,
+    /// Whether a change of voters is under way.
+    pub joint: bool,
+    /// The latest membership in its log, by id.
+    pub members: Vec<Member>,
+    /// On a leader, how each other member is doing. Empty elsewhere.
+    pub followers: Vec<FollowerStatus>,
+    /// The last 16 leaders that it saw since it started, oldest first.
+    pub elections: Vec<Election>,
+    /// What keeps it from working, or what it recently refused, and what to do. It can quote
+    /// text from other nodes.
+    pub problem: Option<String>,
+    /// Whether it has stopped. No status follows this one.
+    pub stopped: bool,
+}
+
+impl Status {
+    /// If this node leads, the token to attach to work that only a leader may do.
+    ///
+    /// A node can be deposed before it knows, so the receiver of such work must check the token.
+    pub fn fencing_token(&self) -> Option<FencingToken> {
+        let database_id = self.database_id.filter(|_| self.role == Role::Leader)?;
+        Some(FencingToken { database_id, term: self.term })
+    }
+
+    /// The member with this id.
+    pub fn member(&self, id: impl Into<NodeId>) -> Option<&Member> {
+        let id = id.into();
+        self.members.iter().find(|member| member.id == id)
+    }
+}
+
+/// What a node is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// It orders the writes.
+    Leader,
+    /// It has a vote, and copies the leader's log.
+    Follower,
+    /// It is asking for votes or pre-votes.
+    Candidate,
+    /// It copies the leader's log, and has no vote.
+    Learner,
+    /// It is not a member yet.
+    #[default]
+    Waiting,
+    /// It was removed from the cluster.
+    Removed,
+}
+
+/// Whether a member has a vote.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum MemberRole {
+    /// It counts toward elections and commits.
+    #[default]
+    Voter,
+    /// It gets the log and serves reads, but counts toward nothing.
+    Learner,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Leader => "leader",
+            Self::Follower => "follower",
+            Self::Candidate => "candidate",
+            Self::Learner => "learner",
+            Self::Waiting => "waiting",
+            Self::Removed => "removed",
+        })
+    }
+}
+
+impl fmt::Display for MemberRole {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Voter => "voter",
+            Self::Learner => "learner",
+        })
+    }
+}
+
+/// A member of the cluster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its id.
+    pub id: NodeId,
+    /// The address that its peers dial.
+    pub address: String,
+    /// Whether it has a vote.
+    pub role: MemberRole,
+    /// It is a voter that lost its storage, and counts toward no quorum until it has caught up.
+    pub rejoining: bool,
+    /// Leadership moves to the healthy voter with the highest priority.
+    pub priority: u32,
+    /// The service's own facts about it, such as a client address or a zone.
+    pub metadata: BTreeMap<String, String>,
+}
+
+/// How another member is doing, as the leader sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FollowerStatus {
+    /// Its id.
+    pub id: NodeId,
+    /// The last entry that it is known to have synced.
+    pub synced_index: Index,
+    /// Whether it answered within an election timeout.
+    pub reachable: bool,
+    /// Whether it is being sent a snapshot.
+    pub receiving_snapshot: bool,
+}
+
+/// A node's first sight of a leader.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Election {
+    /// The leader's term.
+    pub term: Term,
+    /// The leader.
+    pub leader: NodeId,
+    /// When, by this node's wall clock.
+    pub unix_millis: u64,
+}
+
+/// Identifies one leadership. Within a database, a later leader has a greater token; tokens of
+/// different databases do not compare.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FencingToken {
+    /// The cluster's database id.
+    pub database_id: DatabaseId,
+    /// The leader's term.
+    pub term: Term,
+}
+
+impl PartialOrd for FencingToken {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        (self.database_id == other.database_id).then(|| self.term.cmp(&other.term))
+    }
+}

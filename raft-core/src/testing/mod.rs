@@ -1,0 +1,1 @@
+//! Tests for your own backends and state machines.
