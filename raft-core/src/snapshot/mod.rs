@@ -4,5 +4,7 @@ mod parts;
 mod store;
 
 pub(crate) use parts::Chunks;
+#[cfg(feature = "testing")]
+pub(crate) use parts::Source;
 pub use parts::{PartName, Snapshot, StoredPart, StoredSnapshot};
 pub(crate) use store::{CHUNK_SIZE, Held, PartWriter, write_parts};
