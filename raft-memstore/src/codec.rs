@@ -1,0 +1,154 @@
+//! Streams a serde value as MessagePack. Serde blocks, so it runs on a blocking thread at the far
+//! end of a short queue.
+
+use std::io::{self, BufWriter, Read, Write};
+
+use futures::stream::{self, Stream, StreamExt};
+use raft_core::{BoxError, Bytes};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+const CHUNK_SIZE: usize = 256 << 10;
+const QUEUED_CHUNKS: usize = 2;
+
+pub(crate) fn encode<T>(value: T) -> impl Stream<Item = io::Result<Bytes>> + Send
+where
+    T: Serialize + Send + 'static,
+{
+    let (sender, mut receiver) = mpsc::channel(QUEUED_CHUNKS);
+    let encoder = spawn_blocking(move || {
+        let mut writer = BufWriter::with_capacity(CHUNK_SIZE, ChunkWriter(sender));
+        // Serde replays untagged and flattened contents as "human readable", so a type with two
+        // forms round-trips only if it is written that way too.
+        let serializer = rmp_serde::Serializer::new(&mut writer);
+        value
+            .serialize(&mut serializer.with_struct_map().with_human_readable())
+            .map_err(|cause| io::Error::other(format!("the state does not encode: {cause}")))?;
+        writer.flush()
+    });
+    // The queue also closes on an error or a panic, which must not pass for the value's end.
+    let failure = stream::once(encoder).filter_map(|outcome| async {
+        outcome.unwrap_or_else(|panic| Err(io::Error::other(panic))).err().map(Err)
+    });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(failure)
+}
+
+pub(crate) async fn decode<T>(
+    mut chunks: impl Stream<Item = io::Result<Bytes>> + Unpin,
+) -> Result<T, BoxError>
+where
+    T: DeserializeOwned + Send + 'static,
+{
+    let (sender, receiver) = mpsc::channel(QUEUED_CHUNKS);
+    let decoder = spawn_blocking(move || -> Result<T, BoxError> {
+        let mut reader = ChunkReader { receiver, chunk: Bytes::new(), position: 0 };
+        let deserializer = rmp_serde::Deserializer::new(&mut reader);
+        let value = T::deserialize(&mut deserializer.with_human_readable())?;
+        if reader.read(&mut [0])? > 0 {
+            return Err("bytes follow its end".into());
+        }
+        Ok(value)
+    });
+    // Read on after the decoder gives up: damage is reported last, and is the better explanation.
+    while let Some(chunk) = chunks.next().await {
+        let _ = sender.send(chunk?).await;
+    }
+    drop(sender);
+    decoder.await?.map_err(|cause| format!("the snapshot's state does not decode: {cause}").into())
+}
+
+struct ChunkWriter(mpsc::Sender<Bytes>);
+
+impl Write for ChunkWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let size = bytes.len().min(CHUNK_SIZE);
+        let chunk = Bytes::copy_from_slice(&bytes[..size]);
+        self.0.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        Ok(size)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct ChunkReader {
+    receiver: mpsc::Receiver<Bytes>,
+    chunk: Bytes,
+    position: usize,
+}
+
+impl Read for ChunkReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.position == self.chunk.len() {
+            let Some(chunk) = self.receiver.blocking_recv() else { return Ok(0) };
+            (self.chunk, self.position) = (chunk, 0);
+        }
+        let size = (&self.chunk[self.position..]).read(buffer)?;
+        self.position += size;
+        Ok(size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::IpAddr;
+
+    use futures::TryStreamExt;
+    use serde::{Deserialize, Serializer, ser};
+
+    use super::*;
+
+    async fn chunks_of(value: impl Serialize + Send + 'static) -> io::Result<Vec<Bytes>> {
+        encode(value).try_collect().await
+    }
+
+    #[tokio::test]
+    async fn a_large_value_round_trips_in_bounded_chunks() {
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(untagged)]
+        enum Item {
+            Host { address: IpAddr },
+            Text(String),
+        }
+        let host = Item::Host { address: "2001:db8::1".parse().unwrap() };
+        let value = vec![Item::Text("x".repeat(10 * CHUNK_SIZE)), host];
+        let chunks = chunks_of(value.clone()).await.unwrap();
+        assert!(chunks.iter().all(|chunk| chunk.len() <= CHUNK_SIZE));
+        assert_eq!(decode::<Vec<Item>>(stream::iter(chunks).map(Ok)).await.unwrap(), value);
+    }
+
+    #[tokio::test]
+    async fn an_encoder_that_fails_or_panics_ends_the_stream_with_an_error() {
+        struct Faulty {
+            panics: bool,
+        }
+        impl Serialize for Faulty {
+            fn serialize<S: Serializer>(&self, _: S) -> Result<S::Ok, S::Error> {
+                assert!(!self.panics, "no form");
+                Err(ser::Error::custom("no form"))
+            }
+        }
+        for panics in [false, true] {
+            let error = chunks_of((1, Faulty { panics })).await.unwrap_err();
+            assert!(error.to_string().contains("no form"), "{error}");
+        }
+    }
+
+    #[tokio::test]
+    async fn short_long_and_damaged_streams_are_refused() {
+        let whole = Bytes::from(chunks_of("text").await.unwrap().concat());
+        let damage = || Err(io::Error::other("bad checksum"));
+        for (chunks, cause) in [
+            (vec![Ok(whole.slice(..3))], "does not decode"),
+            (vec![Ok(whole.clone()), Ok(whole.clone())], "bytes follow"),
+            (vec![Ok(whole.clone()), damage()], "bad checksum"),
+            (vec![Ok(Bytes::from_static(&[0xc1])), damage()], "bad checksum"),
+        ] {
+            let error = decode::<String>(stream::iter(chunks)).await.unwrap_err();
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! A state machine made from a plain value.
+
+use std::sync::Arc;
+use std::{fmt, mem};
+
+use parking_lot::RwLock;
+use raft_core::{
+    BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot, async_trait,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::task::spawn_blocking;
+
+use crate::codec;
+
+/// The one part of a snapshot.
+const PART: &str = "state";
+
+/// A service's whole state, and its logic. The [crate's docs](crate) have an example.
+///
+/// The methods must be deterministic: take the time from [`Context`], and let no result depend on
+/// the order of a `HashMap`. They run on the async runtime, so they must not block. A panic stops
+/// the node.
+pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
+    /// The service's types. It may be `Self`.
+    type Service: Service;
+
+    /// Names this type's serialized form, such as `"counter/1"`. A node refuses a storage, a
+    /// snapshot or a cluster with another name. Adding an optional field needs no new name.
+    const FORMAT: &str;
+
+    /// Applies a committed command. To reject it, say so in the response.
+    fn apply(
+        &mut self,
+        context: Context,
+        command: <Self::Service as Service>::Command,
+    ) -> <Self::Service as Service>::Response;
+
+    /// Answers a query.
+    fn query(&self, query: <Self::Service as Service>::Query)
+    -> <Self::Service as Service>::Answer;
+
+    /// Learns that the client session in `context` was closed or has expired.
+    fn end_session(&mut self, _context: Context) {}
+}
+
+/// A [`StateMachine`] that keeps a [`State`] in memory.
+///
+/// A snapshot is a clone, written out as MessagePack while applying goes on (§5.1). Applying waits
+/// for the clone itself, so give a large state copy-on-write collections.
+pub struct InMemory<T> {
+    initial: T,
+    current: Arc<RwLock<T>>,
+}
+
+impl<T: State> InMemory<T> {
+    /// A state machine that is `initial` before the first command. Every node must be given the
+    /// same value, on every start.
+    pub fn new(initial: T) -> Self {
+        Self { current: Arc::new(RwLock::new(initial.clone())), initial }
+    }
+}
+
+impl<T: State + Default> Default for InMemory<T> {
+    fn default() -> Self {
+        Self::new(T::default())
+    }
+}
+
+#[async_trait]
+impl<T: State> StateMachine for InMemory<T> {
+    type Service = T::Service;
+
+    fn format(&self) -> String {
+        format!("{} (in-memory 1)", T::FORMAT)
+    }
+
+    async fn apply(
+        &self,
+        batch: Vec<(Context, <T::Service as Service>::Command)>,
+    ) -> Result<Vec<<T::Service as Service>::Response>, BoxError> {
+        let mut state = self.current.write();
+        Ok(batch.into_iter().map(|(context, command)| state.apply(context, command)).collect())
+    }
+
+    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
+        self.current.write().end_session(context);
+        Ok(())
+    }
+
+    async fn query(
+        &self,
+        query: <T::Service as Service>::Query,
+    ) -> Result<<T::Service as Service>::Answer, BoxError> {
+        Ok(self.current.read().query(query))
+    }
+
+    async fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        let current = Arc::clone(&self.current);
+        let frozen = spawn_blocking(move || current.read().clone()).await?;
+        Ok(Snapshot::new().stream(PartName::new(PART)?, codec::encode(frozen)))
+    }
+
+    async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
+        let restored = match snapshot {
+            Some(snapshot) => codec::decode(snapshot.part(PART)?.stream()).await?,
+            None => self.initial.clone(),
+        };
+        let replaced = mem::replace(&mut *self.current.write(), restored);
+        Ok(spawn_blocking(move || drop(replaced)).await?)
+    }
+}
+
+impl<T: State> fmt::Debug for InMemory<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InMemory").field("format", &T::FORMAT).finish_non_exhaustive()
+    }
+}
