@@ -1,0 +1,108 @@
+//! The paths, headers and JSON bodies that servers and callers share.
+
+use std::str::FromStr;
+
+use hyper::HeaderMap;
+use raft_core::{DatabaseId, Index, MemberRole, NodeId, SessionId, Status, Term};
+use serde::{Deserialize, Serialize};
+
+use crate::ApiError;
+
+pub(crate) const LINK: &str = "/raft/v1/link";
+pub(crate) const HEALTH: &str = "/raft/v1/health";
+pub(crate) const STATUS: &str = "/raft/v1/status";
+pub(crate) const UI: &str = "/raft/ui";
+/// The prefix of the remote client's routes.
+pub(crate) const CLIENT: &str = "/raft/v1/client/";
+
+/// A page's script cannot send a header that starts with `Sec-`.
+pub(crate) const NOT_A_BROWSER: &str = "sec-raft-client";
+pub(crate) const DATABASE: &str = "raft-database";
+pub(crate) const SESSION: &str = "raft-session";
+pub(crate) const SEQUENCE: &str = "raft-sequence";
+pub(crate) const CONFIRMED: &str = "raft-confirmed";
+pub(crate) const CONSISTENCY: &str = "raft-consistency";
+pub(crate) const INDEX: &str = "raft-index";
+/// The version of the last [`View`] that a client got. The answer waits for another.
+pub(crate) const KNOWN_VIEW: &str = "raft-known-view";
+
+pub(crate) fn header<T: FromStr>(headers: &HeaderMap, name: &str) -> Result<Option<T>, ApiError> {
+    let Some(value) = headers.get(name) else { return Ok(None) };
+    let parsed = value.to_str().ok().and_then(|text| text.parse().ok());
+    parsed
+        .map(Some)
+        .ok_or_else(|| ApiError::invalid(format!("the header {name} cannot be {value:?}")))
+}
+
+pub(crate) fn required_header<T: FromStr>(headers: &HeaderMap, name: &str) -> Result<T, ApiError> {
+    header(headers, name)?.ok_or_else(|| ApiError::invalid(format!("the header {name} is missing")))
+}
+
+/// What a remote client learns from one node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct View {
+    /// Changes with the other fields. It means nothing on another node.
+    pub version: u64,
+    pub id: NodeId,
+    /// Whether this node is a running member, and so takes calls.
+    pub serving: bool,
+    pub database_id: Option<DatabaseId>,
+    pub term: Term,
+    pub leader: Option<NodeId>,
+    pub members: Vec<(NodeId, String)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct OpenedSession {
+    pub session: SessionId,
+    pub timeout_ms: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Init {
+    pub force: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Transfer {
+    pub to: Option<NodeId>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Transferred {
+    pub leader: NodeId,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SnapshotTaken {
+    pub id: NodeId,
+    pub index: Index,
+}
+
+/// Every member's own word, gathered by one node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Cluster {
+    /// There are no problems.
+    pub healthy: bool,
+    pub problems: Vec<String>,
+    pub database_id: Option<DatabaseId>,
+    pub term: Term,
+    pub leader: Option<NodeId>,
+    /// The node that gathered it.
+    pub seen_from: NodeId,
+    pub nodes: Vec<NodeReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NodeReport {
+    pub id: NodeId,
+    pub address: String,
+    /// `None` if it is not a member.
+    pub membership: Option<MemberRole>,
+    /// Why it is not healthy.
+    pub problem: Option<String>,
+    /// `None` if it did not answer, or another node did.
+    pub status: Option<Status>,
+}

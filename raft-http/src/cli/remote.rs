@@ -1,0 +1,119 @@
+//! Choosing the node to talk to.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use hyper::Method;
+use indicatif::ProgressBar;
+use raft_core::{BoxError, Error, ErrorKind, Result, Role, Status};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+use super::Access;
+use crate::address::Address;
+use crate::pool::{self, Call, Pool};
+use crate::{Credentials, api};
+
+/// Longer than a node waits for the other members.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) struct Remote {
+    pub pool: Pool,
+    pub addresses: Vec<Address>,
+}
+
+impl Remote {
+    pub fn new(access: Access) -> Result<Self, BoxError> {
+        let Access { cluster, token_file, tls_ca, tls_cert, tls_key } = access;
+        if cluster.is_empty() {
+            return Err("name a node with --cluster HOST:PORT, or set RAFTCTL_CLUSTER".into());
+        }
+        let addresses = Address::parse_list(&cluster)?;
+        let https = cluster.iter().any(|list| list.to_ascii_lowercase().contains("https://"));
+        let mut credentials = match (tls_cert, tls_key, tls_ca) {
+            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls(cert, key, ca)?,
+            (None, None, Some(ca)) => Credentials::new().tls_ca(ca)?,
+            (None, None, None) if https => return Err("an https:// address needs --tls-ca".into()),
+            (None, None, None) => Credentials::new(),
+            _ => return Err("a certificate needs all of --tls-cert, --tls-key and --tls-ca".into()),
+        };
+        if let Some(path) = token_file {
+            credentials = credentials.token_file(path)?;
+        }
+        Ok(Self { pool: Pool::new(credentials), addresses })
+    }
+
+    /// Asks every address at once. It fails if none answers.
+    pub async fn ask_all<T: DeserializeOwned>(
+        &self,
+        path: &str,
+    ) -> Result<Vec<(&Address, T)>, BoxError> {
+        let ask = async |address| {
+            let silent =
+                |_| Err(Error::new(ErrorKind::Timeout, format!("no answer within {PATIENCE:?}")));
+            let answer =
+                timeout(PATIENCE, self.pool.json(address, Call::new(Method::GET, path))).await;
+            answer
+                .unwrap_or_else(silent)
+                .map_err(|error| pool::from_node(address, error).to_string())
+        };
+        let (mut answers, mut failures) = (Vec::new(), Vec::new());
+        for (address, answer) in
+            self.addresses.iter().zip(join_all(self.addresses.iter().map(ask)).await)
+        {
+            match answer {
+                Ok(answer) => answers.push((address, answer)),
+                Err(failure) => failures.push(failure),
+            }
+        }
+        if answers.is_empty() { Err(failures.join("; ").into()) } else { Ok(answers) }
+    }
+
+    /// The named node that is best placed to act for the cluster.
+    pub async fn member(&self) -> Result<Address, BoxError> {
+        let statuses = self.ask_all::<Status>(api::STATUS).await?;
+        let mut databases =
+            statuses.iter().filter_map(|(at, status)| Some((at, status.database_id?)));
+        let Some((here, ours)) = databases.next() else {
+            return Err("there is no cluster here yet; found one with `raftctl init`".into());
+        };
+        if let Some((there, theirs)) = databases.find(|(_, theirs)| *theirs != ours) {
+            let clash = format!("{here} has database {ours}, but {there} has {theirs}");
+            return Err(format!("{clash}; name the nodes of one cluster only").into());
+        }
+        let best = statuses.iter().max_by_key(|(_, status)| {
+            let inside = !matches!(status.role, Role::Waiting | Role::Removed);
+            (inside, status.leader.is_some(), status.term, status.role == Role::Leader)
+        });
+        Ok(best.map_or(*here, |(address, _)| address).clone())
+    }
+
+    /// The first node that answers, unless another has a cluster: that one refuses, and says why.
+    pub async fn founder(&self) -> Result<Address, BoxError> {
+        let statuses = self.ask_all::<Status>(api::STATUS).await?;
+        let member = statuses.iter().find(|(_, status)| status.database_id.is_some());
+        Ok(member.unwrap_or(&statuses[0]).0.clone())
+    }
+
+    /// Makes a call that may take long, with a spinner on a terminal.
+    pub async fn patiently<T: DeserializeOwned>(&self, address: &Address, call: Call) -> Result<T> {
+        let _spinner = spinner(format!("Waiting for {address}"));
+        self.pool.json(address, call).await
+    }
+}
+
+/// It disappears when dropped.
+pub(super) fn spinner(message: String) -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_message(message);
+    spinner.enable_steady_tick(Duration::from_millis(120));
+    spinner
+}
+
+pub(super) fn json_call(
+    method: Method,
+    route: &str,
+    body: &impl Serialize,
+) -> serde_json::Result<Call> {
+    Ok(Call::new(method, format!("/raft/v1/{route}")).body(serde_json::to_vec(body)?))
+}

@@ -1,0 +1,170 @@
+//! Who may call, and how a caller proves it.
+
+mod tls;
+mod token;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
+
+use crate::text::invalid;
+pub(crate) use tls::Tls;
+use token::Token;
+
+/// What a caller may do. Each level includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rights {
+    /// The health route.
+    Stranger,
+    /// The service's own routes and the remote client's.
+    Client,
+    /// Peer links and admin routes.
+    Full,
+}
+
+/// A bearer token, TLS certificates, or both. The default is none.
+///
+/// A node asks them of its callers and shows them to its peers; a [`Client`](crate::Client) only
+/// shows them. A node with both takes either, over TLS. `Debug` shows no secret.
+///
+/// Files are read at once, with blocking calls. They may be in UTF-8 or UTF-16, with a byte order
+/// mark and any line ends.
+///
+/// ```
+/// let credentials = raft_http::Credentials::new().token("mBq1x0Yc")?.client_token("7dKw2pLe")?;
+/// assert!(!format!("{credentials:?}").contains("mBq1x0Yc"));
+/// # std::io::Result::Ok(())
+/// ```
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Credentials {
+    token: Option<Token>,
+    client_token: Option<Token>,
+    pub(crate) tls: Option<Arc<Tls>>,
+}
+
+impl Credentials {
+    /// No credentials.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The token to show. On a node, callers that show it have every right.
+    ///
+    /// # Errors
+    ///
+    /// Once trimmed, it is not 1 to 4,096 visible ASCII characters.
+    pub fn token(self, token: &str) -> io::Result<Self> {
+        Ok(Self { token: Some(Token::new(token)?), ..self })
+    }
+
+    /// Like [`token`](Self::token), from a file.
+    ///
+    /// # Errors
+    ///
+    /// The file cannot be read, or holds no valid token.
+    pub fn token_file(self, path: impl AsRef<Path>) -> io::Result<Self> {
+        Ok(Self { token: Some(Token::read(path.as_ref())?), ..self })
+    }
+
+    /// On a node, a second token. It opens the service's own routes and the remote client's, and
+    /// gives no peer or admin rights.
+    ///
+    /// # Errors
+    ///
+    /// As for [`token`](Self::token).
+    pub fn client_token(self, token: &str) -> io::Result<Self> {
+        Ok(Self { client_token: Some(Token::new(token)?), ..self })
+    }
+
+    /// Like [`client_token`](Self::client_token), from a file.
+    ///
+    /// # Errors
+    ///
+    /// As for [`token_file`](Self::token_file).
+    pub fn client_token_file(self, path: impl AsRef<Path>) -> io::Result<Self> {
+        Ok(Self { client_token: Some(Token::read(path.as_ref())?), ..self })
+    }
+
+    /// Mutual TLS, from PEM files: a certificate chain, its key, and the authorities to trust.
+    ///
+    /// A caller whose certificate is valid for server authentication too has every right. One that
+    /// is for client authentication only has the rights of a [`client_token`](Self::client_token).
+    /// Files that are replaced take effect for new connections within a second.
+    ///
+    /// # Errors
+    ///
+    /// A file cannot be read or has the wrong content, or the key is not the certificate's.
+    pub fn tls(
+        self,
+        cert: impl AsRef<Path>,
+        key: impl AsRef<Path>,
+        ca: impl AsRef<Path>,
+    ) -> io::Result<Self> {
+        let tls = Tls::load(ca.as_ref(), Some((cert.as_ref(), key.as_ref())))?;
+        Ok(Self { tls: Some(tls), ..self })
+    }
+
+    /// TLS with no certificate of one's own, for a client that shows a token.
+    ///
+    /// # Errors
+    ///
+    /// The file cannot be read, or holds no certificate.
+    pub fn tls_ca(self, ca: impl AsRef<Path>) -> io::Result<Self> {
+        Ok(Self { tls: Some(Tls::load(ca.as_ref(), None)?), ..self })
+    }
+
+    pub(crate) fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.token.is_none() && self.tls.is_none()
+    }
+
+    pub(crate) fn validate_for_node(&self) -> io::Result<()> {
+        if self.tls.as_ref().is_some_and(|tls| !tls.has_identity()) {
+            return Err(invalid("a node that uses TLS needs a certificate and a key of its own"));
+        }
+        match (&self.token, &self.client_token) {
+            (_, Some(_)) if self.is_open() => {
+                Err(invalid("a client token needs a token or TLS credentials for peers as well"))
+            }
+            (Some(full), Some(client)) if full.matches(client.secret()) => Err(invalid(
+                "the client token is the same as the token, so it would give every right",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn show(&self, headers: &mut HeaderMap) {
+        if let Some(token) = &self.token {
+            headers.insert(AUTHORIZATION, token.header());
+        }
+    }
+
+    /// The rights that a request's token gives.
+    pub(crate) fn rights(&self, headers: &HeaderMap) -> Rights {
+        let shown = headers.get(AUTHORIZATION).and_then(|value| token::shown(value.as_bytes()));
+        let Some(shown) = shown else { return Rights::Stranger };
+        let is = |token: &Option<Token>| token.as_ref().is_some_and(|token| token.matches(&shown));
+        match (is(&self.token), is(&self.client_token)) {
+            (true, _) => Rights::Full,
+            (_, true) => Rights::Client,
+            _ => Rights::Stranger,
+        }
+    }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials")
+            .field("token", &self.token.is_some())
+            .field("client_token", &self.client_token.is_some())
+            .field("tls", &self.tls.is_some())
+            .finish()
+    }
+}

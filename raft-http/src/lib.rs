@@ -1,0 +1,54 @@
+//! HTTP for [`raft_core`]: one port for peers, operators and your service's own routes.
+//!
+//! - [`HttpNetwork`] carries a node's frames. It listens by itself, or is mounted in your server.
+//! - [`Server`] answers the admin routes, the metrics and the status page. Your own routes can be
+//!   [attached](Server::attach) to it, and answer with [`ApiError`] and [`json_response`].
+//! - [`Client`] calls a cluster from another process, with exactly-once writes.
+//! - [`Credentials`] and [`Limits`] keep strangers and overload out.
+//! - The feature `cli` builds `raftctl`, which operates any service that uses this crate.
+//!
+//! ```
+//! # #[tokio::main] async fn main() -> std::io::Result<()> {
+//! let network = raft_http::HttpNetwork::bind("127.0.0.1:0").await?;
+//! let server = network.server(); // Keep it, to attach routes once the node runs.
+//! println!("status page: http://{}/raft/ui", network.address());
+//! // Raft::builder(1).network(network) ...
+//! # Ok(()) }
+//! ```
+//!
+//! Requests and responses are those of the `http` crate, version 1.
+
+mod address;
+mod api;
+mod body;
+#[cfg(feature = "cli")]
+mod cli;
+mod client;
+mod credentials;
+mod dial;
+mod limits;
+mod link;
+mod network;
+mod pool;
+mod quota;
+mod response;
+mod server;
+mod text;
+
+pub use body::Body;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::raftctl;
+pub use client::{Client, ClientBuilder};
+pub use credentials::Credentials;
+pub use limits::Limits;
+pub use network::{HttpNetwork, NetworkBuilder};
+pub use response::{ApiError, json_response};
+pub use server::Server;
+
+/// Makes property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(7001), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,112 @@
+//! What a server takes from its callers.
+
+use std::io;
+use std::time::Duration;
+
+/// Bounds on what callers can take from a [`Server`](crate::Server).
+///
+/// ```
+/// let limits = raft_http::Limits::default().max_connections(500).max_body_size(1 << 20);
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Limits {
+    pub(crate) max_connections: usize,
+    pub(crate) max_requests: usize,
+    pub(crate) max_body_size: usize,
+    pub(crate) body_memory: usize,
+    pub(crate) handshake_timeout: Duration,
+    pub(crate) body_timeout: Duration,
+    pub(crate) request_timeout: Duration,
+    pub(crate) idle_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_connections: 4096,
+            max_requests: 16_384,
+            max_body_size: 16 << 20,
+            body_memory: 64 << 20,
+            handshake_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(30),
+            request_timeout: Duration::from_secs(60),
+            idle_timeout: Duration::from_secs(120),
+        }
+    }
+}
+
+impl Limits {
+    /// How many connections are served at once. Past it, requests get 503, while peers and health
+    /// checks still get in. Keep it under the process's limit on open files. Default 4,096.
+    pub fn max_connections(self, max_connections: usize) -> Self {
+        Self { max_connections, ..self }
+    }
+
+    /// How many requests of the service's own routes and of remote clients are handled at once.
+    /// More get 503. Default 16,384.
+    pub fn max_requests(self, max_requests: usize) -> Self {
+        Self { max_requests, ..self }
+    }
+
+    /// The largest request body, in bytes. A larger one gets 413. Default 16 MiB.
+    pub fn max_body_size(self, max_body_size: usize) -> Self {
+        Self { max_body_size, ..self }
+    }
+
+    /// How many bytes [`Server::read_body`](crate::Server::read_body) may be collecting at once,
+    /// over all requests. More get 503. Default 64 MiB.
+    pub fn body_memory(self, body_memory: usize) -> Self {
+        Self { body_memory, ..self }
+    }
+
+    /// How long a new connection has to finish TLS and send a request with valid credentials.
+    /// Default 10 s.
+    pub fn handshake_timeout(self, handshake_timeout: Duration) -> Self {
+        Self { handshake_timeout, ..self }
+    }
+
+    /// How long a request body may take to arrive. A slower one gets 408. Default 30 s.
+    pub fn body_timeout(self, body_timeout: Duration) -> Self {
+        Self { body_timeout, ..self }
+    }
+
+    /// How long the service's own routes may take to begin a response. Then the caller gets 504.
+    /// Default 60 s.
+    pub fn request_timeout(self, request_timeout: Duration) -> Self {
+        Self { request_timeout, ..self }
+    }
+
+    /// A connection that makes no progress for this long is closed, within as long again.
+    /// Default 2 min.
+    pub fn idle_timeout(self, idle_timeout: Duration) -> Self {
+        Self { idle_timeout, ..self }
+    }
+
+    pub(crate) fn validate(&self) -> io::Result<()> {
+        let invalid = |message| Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        let counts = [
+            ("max_connections", self.max_connections, 1),
+            ("max_requests", self.max_requests, 1),
+            ("max_body_size", self.max_body_size, 1),
+            ("body_memory", self.body_memory, self.max_body_size),
+        ];
+        for (name, value, least) in counts {
+            if value < least {
+                return invalid(format!("{name} is {value}, but must be at least {least}"));
+            }
+        }
+        let timeouts = [
+            ("handshake_timeout", self.handshake_timeout),
+            ("body_timeout", self.body_timeout),
+            ("request_timeout", self.request_timeout),
+            ("idle_timeout", self.idle_timeout),
+        ];
+        for (name, value) in timeouts {
+            if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&value) {
+                return invalid(format!("{name} is {value:?}, but must be from 10 ms to a day"));
+            }
+        }
+        Ok(())
+    }
+}

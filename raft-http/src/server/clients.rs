@@ -1,0 +1,141 @@
+//! The remote client's routes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use hyper::{HeaderMap, Request, Response};
+use raft_core::{
+    BoxError, Consistency, Error, ErrorKind, Index, Raft, RequestId, Role, Service, SessionHost,
+    Status,
+};
+use serde_json::json;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::attached::Routes;
+use super::{Shared, admin};
+use crate::api::{self, View};
+use crate::response::typed_response;
+use crate::{ApiError, Body, json_response};
+
+/// How long a request for the next view waits before it gets the same again.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+struct Clients<S: Service> {
+    raft: Raft<S>,
+    shared: Arc<Shared>,
+    view: watch::Receiver<View>,
+}
+
+pub(super) fn routes<S: Service>(raft: Raft<S>, shared: Arc<Shared>) -> Routes {
+    // One task follows the node for all clients, so that a write wakes none of them.
+    let (publish, view) = watch::channel(view_of(raft.status(), 0));
+    let mut changes = raft.changes().zip(futures::stream::iter(1..));
+    tokio::spawn(shared.stopping.clone().run_until_cancelled_owned(async move {
+        while let Some((status, version)) = changes.next().await {
+            publish.send_replace(view_of(status, version));
+        }
+    }));
+    let clients = Arc::new(Clients { raft, shared, view });
+    Arc::new(move |request| {
+        let clients = clients.clone();
+        Box::pin(
+            async move { clients.route(request).await.unwrap_or_else(ApiError::into_response) },
+        )
+    })
+}
+
+fn view_of(status: Status, version: u64) -> View {
+    let Status { id, database_id, term, leader, role, stopped, members, .. } = status;
+    let serving = !stopped && !matches!(role, Role::Waiting | Role::Removed);
+    let members = members.into_iter().map(|member| (member.id, member.address)).collect();
+    View { version, id, serving, database_id, term, leader, members }
+}
+
+impl<S: Service> Clients<S> {
+    async fn route(&self, request: Request<Body>) -> Result<Response<Body>, ApiError> {
+        let (head, body) = request.into_parts();
+        let (path, headers) = (head.uri.path(), &head.headers);
+        let route = (head.method.as_str(), path.strip_prefix(api::CLIENT).unwrap_or_default());
+        if route == ("GET", "view") {
+            return Ok(json_response(
+                &self.next_view(api::header(headers, api::KNOWN_VIEW)?).await,
+            ));
+        }
+        self.check_database(headers)?;
+        let session = || api::required_header(headers, api::SESSION);
+        match route {
+            ("POST", "propose") => return self.propose(headers, body).await,
+            ("POST", "query") => return self.query(headers, body).await,
+            ("POST", "open") => {
+                let (session, lifetime) = SessionHost::open(&self.raft).await?;
+                let timeout_ms = lifetime.as_millis() as u64;
+                return Ok(json_response(&api::OpenedSession { session, timeout_ms }));
+            }
+            ("POST", "keep-alive") => self.raft.keep_session_alive(session()?).await?,
+            ("POST", "close") => self.raft.close_session(session()?).await?,
+            _ => return Err(admin::not_found(path)),
+        }
+        Ok(json_response(&json!({})))
+    }
+
+    async fn next_view(&self, known: Option<u64>) -> View {
+        let mut view = self.view.clone();
+        let patience = LONGEST_WAIT.min(self.shared.limits.request_timeout / 2);
+        let _ = timeout(patience, view.wait_for(|view| Some(view.version) != known)).await;
+        view.borrow().clone()
+    }
+
+    fn check_database(&self, headers: &HeaderMap) -> Result<(), ApiError> {
+        let wanted = api::header(headers, api::DATABASE)?;
+        let View { serving, database_id, .. } = *self.view.borrow();
+        match (database_id, wanted) {
+            (Some(own), Some(wanted)) if own != wanted => {
+                let message = format!("this node has database {own}, but the client's is {wanted}");
+                Err(ApiError::of(ErrorKind::Mismatch, message))
+            }
+            (Some(_), _) if serving => Ok(()),
+            _ => Err(ApiError::of(ErrorKind::NoLeader, "this node is not a member; try another")),
+        }
+    }
+
+    async fn propose(&self, headers: &HeaderMap, body: Body) -> Result<Response<Body>, ApiError> {
+        let session = api::required_header(headers, api::SESSION)?;
+        let request = RequestId::new(session, api::required_header(headers, api::SEQUENCE)?)
+            .confirming(api::header(headers, api::CONFIRMED)?.unwrap_or(0));
+        let command = S::decode_command(self.shared.read_body(body, usize::MAX).await?)
+            .map_err(|cause| ApiError::invalid(format!("the command does not decode: {cause}")))?;
+        let response = self.raft.propose_once(request, command).await?;
+        Ok(encoded(S::encode_response(&response.value), response.index)
+            .map_err(Error::with_outcome_unknown)?)
+    }
+
+    async fn query(&self, headers: &HeaderMap, body: Body) -> Result<Response<Body>, ApiError> {
+        let consistency = match api::header::<String>(headers, api::CONSISTENCY)?.as_deref() {
+            None | Some("linearizable") => Consistency::Linearizable,
+            Some("lease") => Consistency::Lease,
+            Some("stale") => {
+                Consistency::Stale(api::header(headers, api::INDEX)?.unwrap_or_default())
+            }
+            Some(other) => {
+                return Err(ApiError::invalid(format!(
+                    "{other:?} is not linearizable, lease or stale"
+                )));
+            }
+        };
+        let query = S::decode_query(self.shared.read_body(body, usize::MAX).await?)
+            .map_err(|cause| ApiError::invalid(format!("the query does not decode: {cause}")))?;
+        let answer = self.raft.query_with(query, consistency).await?;
+        Ok(encoded(S::encode_answer(&answer.value), answer.index)?)
+    }
+}
+
+fn encoded(result: Result<Bytes, BoxError>, index: Index) -> Result<Response<Body>, Error> {
+    let failed =
+        |cause| Error::new(ErrorKind::StateMachine, format!("the result does not encode: {cause}"));
+    let mut response = typed_response("application/octet-stream", result.map_err(failed)?);
+    response.headers_mut().insert(api::INDEX, index.get().into());
+    Ok(response)
+}

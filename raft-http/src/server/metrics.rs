@@ -1,0 +1,178 @@
+//! Prometheus metrics.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hyper::{Response, StatusCode};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use raft_core::{ErrorKind, FollowerStatus, Histogram, MemberRole, Metrics, Node, Role, Status};
+
+use super::Shared;
+use crate::response::typed_response;
+use crate::{ApiError, Body};
+
+const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const REJECTIONS: [u16; 6] = [401, 403, 408, 413, 503, 504];
+
+/// Counts the responses that mean a guard or a limit was met.
+#[derive(Default)]
+pub(super) struct Rejections([AtomicU64; REJECTIONS.len()]);
+
+impl Rejections {
+    pub fn count(&self, status: StatusCode) {
+        if let Some(position) = REJECTIONS.iter().position(|code| status == *code) {
+            self.0[position].fetch_add(1, Relaxed);
+        }
+    }
+}
+
+pub(super) fn response(shared: &Shared, node: &Node) -> Result<Response<Body>, ApiError> {
+    let mut registry = Registry::with_prefix("raft");
+    registry.register_collector(Box::new(Scrape {
+        status: node.status(),
+        metrics: node.metrics(),
+        connections: shared.connections.used() as u64,
+        links: shared.links.used() as u64,
+        requests: shared.requests.used() as u64,
+        body_bytes: shared.body_memory.used() as u64,
+        rejections: shared.rejections.0.each_ref().map(|count| count.load(Relaxed)),
+    }));
+    let mut page = String::new();
+    text::encode(&mut page, &registry)
+        .map_err(|_| ApiError::of(ErrorKind::Internal, "the metrics did not encode"))?;
+    Ok(typed_response(CONTENT_TYPE, page))
+}
+
+#[derive(Debug)]
+struct Scrape {
+    status: Status,
+    metrics: Metrics,
+    connections: u64,
+    links: u64,
+    requests: u64,
+    body_bytes: u64,
+    rejections: [u64; REJECTIONS.len()],
+}
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let page = &mut Page(encoder);
+        describe_status(page, &self.status)?;
+        describe_followers(page, &self.status)?;
+        describe_work(page, &self.metrics)?;
+        page.gauge("http_connections", "Open connections, peer links aside", self.connections)?;
+        page.gauge("http_peer_links", "Incoming peer links", self.links)?;
+        page.gauge("http_requests", "Requests of the service under way", self.requests)?;
+        page.gauge("http_body_bytes", "Memory for request bodies still arriving", self.body_bytes)?;
+        let counts = REJECTIONS.into_iter().zip(self.rejections.map(ConstCounter::new));
+        page.family("http_rejections", "Requests that met a guard or a limit", "status", counts)
+    }
+}
+
+fn describe_status(page: &mut Page<'_>, status: &Status) -> fmt::Result {
+    use Role::*;
+    let roles = [Leader, Follower, Candidate, Learner, Waiting, Removed];
+    let roles = roles.map(|role| (role, ConstGauge::new(u64::from(status.role == role))));
+    page.family("role", "1 for this node's role", "role", roles)?;
+    let count = |role| status.members.iter().filter(|member| member.role == role).count() as u64;
+    let members =
+        [MemberRole::Voter, MemberRole::Learner].map(|role| (role, ConstGauge::new(count(role))));
+    page.family("members", "Members of the cluster", "role", members)?;
+    page.gauge("node_id", "This node's id", status.id)?;
+    page.gauge("has_leader", "1 if this node knows a leader", status.leader.is_some())?;
+    page.gauge("joint", "1 while a change of voters is under way", status.joint)?;
+    page.gauge("term", "The latest term seen", status.term)?;
+    page.gauge("commit_index", "The last entry known to be committed", status.commit_index)?;
+    page.gauge("applied_index", "The last entry applied", status.applied_index)?;
+    page.gauge("snapshot_index", "The last entry in the snapshot", status.snapshot_index)?;
+    page.gauge("first_log_index", "The first entry in the log", status.first_log_index)?;
+    page.gauge("last_log_index", "The last entry in the log", status.last_log_index)
+}
+
+fn describe_followers(page: &mut Page<'_>, status: &Status) -> fmt::Result {
+    let mut each = |name, help, value: &dyn Fn(&FollowerStatus) -> u64| {
+        let values = status.followers.iter().map(|it| (it.id, ConstGauge::new(value(it))));
+        page.family(name, help, "follower", values)
+    };
+    let lag =
+        |it: &FollowerStatus| status.last_log_index.get().saturating_sub(it.synced_index.get());
+    each("follower_lag_entries", "Entries that a follower has yet to sync", &lag)?;
+    each("follower_reachable", "1 if a follower answers the leader", &|it| it.reachable.into())?;
+    each("follower_receiving_snapshot", "1 while it is sent a snapshot", &|it| {
+        it.receiving_snapshot.into()
+    })
+}
+
+fn describe_work(page: &mut Page<'_>, metrics: &Metrics) -> fmt::Result {
+    page.counter("elections", "Elections that this node stood in", metrics.elections)?;
+    page.counter("leader_changes", "New leaders seen", metrics.leader_changes)?;
+    page.counter("snapshots_taken", "Snapshots taken", metrics.snapshots_taken)?;
+    page.counter("snapshots_installed", "Snapshots installed", metrics.snapshots_installed)?;
+    page.counter("snapshot_written_bytes", "Bytes written", metrics.snapshot_bytes_written)?;
+    page.counter("snapshot_sent_bytes", "Bytes sent to peers", metrics.snapshot_bytes_sent)?;
+    page.counter("snapshot_received_bytes", "Bytes received", metrics.snapshot_bytes_received)?;
+    page.counter("frames_rejected", "Malformed or misdirected frames", metrics.frames_rejected)?;
+    page.gauge("queue_bytes", "Bytes of calls under way", metrics.queue_bytes)?;
+    page.gauge("log_cache_bytes", "Bytes of log in memory", metrics.log_cache_bytes)?;
+    page.gauge("sessions", "Open client sessions", metrics.sessions)?;
+    let refusals =
+        metrics.refusals.iter().map(|(kind, count)| (kind.as_str(), ConstCounter::new(*count)));
+    page.family("refusals", "Writes and reads that failed", "reason", refusals)?;
+    page.histogram("commit_latency_seconds", "From append to commit", &metrics.commit_latency)?;
+    page.histogram("sync_latency_seconds", "Of each synced write", &metrics.sync_latency)?;
+    page.histogram("apply_latency_seconds", "Of applying each batch", &metrics.apply_latency)
+}
+
+struct Page<'a>(DescriptorEncoder<'a>);
+
+impl Page<'_> {
+    fn gauge(&mut self, name: &str, help: &str, value: impl Into<u64>) -> fmt::Result {
+        ConstGauge::new(value.into()).encode(self.0.encode_descriptor(
+            name,
+            help,
+            None,
+            MetricType::Gauge,
+        )?)
+    }
+
+    fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
+        ConstCounter::new(value).encode(self.0.encode_descriptor(
+            name,
+            help,
+            None,
+            MetricType::Counter,
+        )?)
+    }
+
+    fn family<M: EncodeMetric + prometheus_client::metrics::TypedMetric>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (impl ToString, M)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, M::TYPE)?;
+        values.into_iter().try_for_each(|(value, metric)| {
+            metric.encode(family.encode_family(&[(label, value.to_string())])?)
+        })
+    }
+
+    fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) -> fmt::Result {
+        let mut buckets: Vec<_> =
+            histogram.buckets().map(|(bound, count)| (bound.as_secs_f64(), count)).collect();
+        let bounded: u64 = buckets.iter().map(|(_, count)| count).sum();
+        buckets.push((f64::INFINITY, histogram.count() - bounded));
+        let mut encoder = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        encoder.encode_histogram::<NoLabelSet>(
+            histogram.sum().as_secs_f64(),
+            histogram.count(),
+            &buckets,
+            None,
+        )
+    }
+}

@@ -1,0 +1,176 @@
+use std::time::Duration;
+
+use futures::future::join_all;
+use raft_core::{Consistency, ErrorKind, MemberChange, Service};
+use raft_http::{Client, ClientBuilder, HttpNetwork};
+
+use crate::support::*;
+
+async fn client(address: &str) -> Client<Journal> {
+    Client::connect([address]).await.unwrap()
+}
+
+#[tokio::test]
+async fn reads_of_every_consistency_see_the_write() {
+    let nodes = cluster(3).await;
+    let client = client(&nodes[2].address).await;
+    assert_eq!(Some(client.database_id()), nodes[0].status().database_id);
+    let written = client.propose_indexed("abc".into()).await.unwrap();
+    for consistency in
+        [Consistency::Linearizable, Consistency::Lease, Consistency::Stale(written.index)]
+    {
+        let read = client.query_with((), consistency).await.unwrap();
+        assert!(read.value == 3 && read.index >= written.index);
+    }
+    assert_eq!(client.session().await.unwrap().propose("d".into()).await.unwrap(), 4);
+    client.close().await.unwrap();
+    until("both sessions to end", async || nodes[0].metrics().sessions == 0).await;
+}
+
+#[tokio::test]
+async fn each_write_is_applied_once_while_leaders_stop() {
+    let nodes = cluster(5).await;
+    let client = client(&nodes[0].address).await;
+    let writer = async |_| {
+        let mut totals = Vec::new();
+        for _ in 0..30 {
+            totals.push(client.propose("x".into()).await.unwrap());
+        }
+        totals
+    };
+    let stop_leaders = async {
+        for progress in [30, 120] {
+            while client.query(()).await.unwrap() < progress {}
+            leader(&nodes).await.shutdown().await.unwrap();
+        }
+    };
+    let mut totals = tokio::join!(join_all((0..10).map(writer)), stop_leaders).0.concat();
+    totals.sort_unstable();
+    assert!(totals.into_iter().eq(1..=300));
+    assert_eq!(client.query(()).await.unwrap(), 300);
+}
+
+#[tokio::test]
+async fn a_write_whose_answer_is_lost_is_finished_through_another_node() {
+    let (proxy, network) = Proxy::with_network().await;
+    let first = start(1, network, |node| node).await;
+    first.init().await.unwrap();
+    let others = [spare(2).await, spare(3).await];
+    for other in &others {
+        first.set_member(MemberChange::new(other.id()).address(&other.address)).await.unwrap();
+    }
+    let client = client(&proxy.address).await;
+    assert_eq!(client.propose("a".into()).await.unwrap(), 1);
+    proxy.set(Mode::SwallowAnswers, Mode::SwallowAnswers);
+    assert_eq!(client.propose("b".into()).await.unwrap(), 2);
+    assert_eq!(client.query(()).await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn a_write_with_no_answer_has_an_unknown_outcome_and_a_read_never() {
+    let (proxy, network) = Proxy::with_network().await;
+    let node = start(1, network, |node| node).await;
+    node.init().await.unwrap();
+    let client = ClientBuilder::new([&proxy.address]).timeout(Duration::from_secs(3));
+    let client = client.connect::<Journal>().await.unwrap();
+    client.propose("a".into()).await.unwrap();
+    proxy.set(Mode::SwallowAnswers, Mode::SwallowAnswers);
+    let (write, read) = tokio::join!(client.propose("b".into()), client.query(()));
+    assert!(write.unwrap_err().is_outcome_unknown() && !read.unwrap_err().is_outcome_unknown());
+    assert_eq!(node.query(()).await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn an_idle_client_follows_a_full_replacement_of_the_members() {
+    let old = single(HttpNetwork::builder()).await;
+    let client = client(&old.address).await;
+    client.propose("a".into()).await.unwrap();
+    let new = [spare(2).await, spare(3).await];
+    for node in &new {
+        old.set_member(MemberChange::new(node.id()).address(&node.address)).await.unwrap();
+    }
+    new[0].remove_member(1).await.unwrap();
+    until("the client to watch a new member", async || {
+        let page = call(&leader(&new).await.address, "GET /raft/v1/metrics", "").await;
+        page.text().contains("raft_http_requests 1\n")
+    })
+    .await;
+    old.shutdown().await.unwrap();
+    assert_eq!(client.propose("b".into()).await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn a_client_stays_with_its_database() {
+    let (ours, theirs) = (single(HttpNetwork::builder()).await, spare(1).await);
+    let both = ClientBuilder::new([format!("{}, {}", theirs.address, ours.address)]);
+    let client = both.timeout(Duration::from_secs(3)).connect::<Journal>().await.unwrap();
+    theirs.init().await.unwrap();
+    ours.shutdown().await.unwrap();
+    assert_mentions(
+        client.propose("a".into()).await.unwrap_err(),
+        &client.database_id().to_string(),
+    );
+
+    let pinned = ClientBuilder::new([&theirs.address]).database_id(client.database_id());
+    assert_eq!(pinned.connect::<Journal>().await.unwrap_err().kind(), ErrorKind::Mismatch);
+    let ours = client.database_id().to_string();
+    let direct =
+        request(&theirs.address, "POST /raft/v1/client/open", &[("raft-database", &ours)], "")
+            .await;
+    direct.refused(409, "mismatch");
+    assert_eq!((theirs.query(()).await.unwrap(), theirs.metrics().sessions), (0, 0));
+}
+
+#[tokio::test]
+async fn the_clients_session_is_reopened_after_it_expires_and_the_callers_own_is_not() {
+    let (proxy, network) = Proxy::with_network().await;
+    let short = config().session_timeout(Duration::from_secs(1));
+    let node = start(1, network, |node| node.config(short)).await;
+    node.init().await.unwrap();
+    let client = client(&proxy.address).await;
+    let own = client.session().await.unwrap();
+    client.propose("a".into()).await.unwrap();
+
+    proxy.set(Mode::Hold, Mode::Hold);
+    until("the sessions to expire", async || node.metrics().sessions == 0).await;
+    proxy.set(Mode::Pass, Mode::Pass);
+    assert_eq!(client.propose("b".into()).await.unwrap(), 2);
+    assert_eq!(own.propose("c".into()).await.unwrap_err().kind(), ErrorKind::SessionExpired);
+}
+
+#[tokio::test]
+async fn a_bad_command_is_refused_before_it_enters_the_log() {
+    struct Other;
+    impl Service for Other {
+        type Command = Vec<bool>;
+        type Response = ();
+        type Query = u8;
+        type Answer = ();
+    }
+    let node = single(HttpNetwork::builder()).await;
+    let other = Client::<Other>::connect([&node.address]).await.unwrap();
+    let session = other.session().await.unwrap();
+    let own = client(&node.address).await.session().await.unwrap();
+    let before = node.query_with((), Consistency::Linearizable).await.unwrap().index;
+    for (error, kind) in [
+        (session.propose(vec![true]).await.unwrap_err(), ErrorKind::InvalidRequest),
+        (other.query(1).await.unwrap_err(), ErrorKind::InvalidRequest),
+        (own.propose("x".repeat(11 << 20)).await.unwrap_err(), ErrorKind::TooLarge),
+        (own.propose("x".repeat(17 << 20)).await.unwrap_err(), ErrorKind::TooLarge),
+    ] {
+        assert_eq!((error.kind(), error.is_outcome_unknown()), (kind, false), "{error}");
+    }
+    assert_eq!(node.status().last_log_index, before);
+}
+
+#[tokio::test]
+async fn serving_clients_is_opt_in() {
+    let network = bind(&HttpNetwork::builder()).await;
+    let address = network.address();
+    let raft = builder(1, network).start().await.unwrap();
+    raft.init().await.unwrap();
+    let connect =
+        ClientBuilder::new([address]).timeout(Duration::from_secs(2)).connect::<Journal>();
+    assert_mentions(connect.await.unwrap_err(), "serve_clients");
+    assert_mentions(Client::<Journal>::connect(["node1"]).await.unwrap_err(), "no port");
+}

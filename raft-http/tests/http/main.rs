@@ -1,0 +1,12 @@
+//! Real nodes on loopback.
+
+mod access;
+mod admin;
+mod client;
+mod limits;
+mod peers;
+mod raftctl;
+mod routes;
+mod support;
+mod tls;
+mod ui;

@@ -1,0 +1,179 @@
+use std::fs;
+use std::time::Duration;
+
+use raft_core::{ErrorKind, testing};
+use raft_http::{ClientBuilder, Credentials, HttpNetwork, NetworkBuilder};
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// A folder that `raftctl certs` filled.
+struct Certs(TempDir);
+
+impl Certs {
+    async fn new() -> Self {
+        let certs = Self(tempfile::tempdir().unwrap());
+        certs.issue(&["node1:7001, [::1]:7002", "--client", "app"]).await.unwrap();
+        certs
+    }
+
+    async fn issue(&self, args: &[&str]) -> Result<String, String> {
+        raftctl([&["certs", "--dir", &self.path("")], args].concat()).await
+    }
+
+    fn path(&self, file: &str) -> String {
+        self.0.path().join(file).to_str().unwrap().to_owned()
+    }
+
+    fn files(&self, name: &str) -> [String; 3] {
+        [&format!("{name}.pem"), &format!("{name}.key"), "ca.pem"].map(|file| self.path(file))
+    }
+
+    fn credentials(&self, name: &str) -> Credentials {
+        let [cert, key, ca] = self.files(name);
+        Credentials::new().tls(cert, key, ca).unwrap()
+    }
+
+    fn network(&self) -> NetworkBuilder {
+        HttpNetwork::builder().credentials(self.credentials("node1"))
+    }
+}
+
+async fn status(node: &Node, [cert, key, ca]: [String; 3]) -> Result<String, String> {
+    let address = format!("https://{}", node.address);
+    raftctl([
+        "status",
+        "--cluster",
+        &address,
+        "--tls-cert",
+        &cert,
+        "--tls-key",
+        &key,
+        "--tls-ca",
+        &ca,
+    ])
+    .await
+}
+
+#[tokio::test]
+async fn the_network_keeps_its_contract_over_tls() {
+    let setup = Certs::new().await;
+    testing::check_network(async || setup.network().bind("127.0.0.1:0").await).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_certificate_gives_the_rights_of_its_kind() {
+    let (ours, theirs) = (Certs::new().await, Certs::new().await);
+    let nodes = cluster_with(2, &ours.network()).await;
+    let node = &nodes[0];
+    eventually("health", async || status(node, ours.files("admin")).await.ok()).await;
+    assert_mentions(status(node, ours.files("app")).await.unwrap_err(), "no peer or admin rights");
+    assert_mentions(
+        status(node, theirs.files("admin")).await.unwrap_err(),
+        "invalid peer certificate",
+    );
+    let [cert, key, _] = theirs.files("admin");
+    assert_mentions(
+        status(node, [cert, key, ours.path("ca.pem")]).await.unwrap_err(),
+        "certificate",
+    );
+
+    let connect = |credentials| {
+        ClientBuilder::new([&node.address]).credentials(credentials).connect::<Journal>()
+    };
+    assert_eq!(
+        connect(ours.credentials("app")).await.unwrap().propose("abc".into()).await.unwrap(),
+        3
+    );
+    let anonymous = Credentials::new().tls_ca(ours.path("ca.pem")).unwrap();
+    assert_eq!(connect(anonymous).await.unwrap_err().kind(), ErrorKind::Unauthorized);
+}
+
+#[tokio::test]
+async fn a_token_works_over_tls_without_a_certificate() {
+    let certs = Certs::new().await;
+    let node = single(
+        HttpNetwork::builder()
+            .credentials(certs.credentials("node1").client_token("secret").unwrap()),
+    )
+    .await;
+    let credentials =
+        Credentials::new().tls_ca(certs.path("ca.pem")).unwrap().token("secret").unwrap();
+    let client = ClientBuilder::new([&node.address]).credentials(credentials).connect::<Journal>();
+    assert_eq!(client.await.unwrap().query(()).await.unwrap(), 0);
+}
+
+#[tokio::test]
+async fn tls_on_one_side_only_is_named() {
+    let certs = Certs::new().await;
+    let (secure, plain) = (single(certs.network()).await, spare(1).await);
+    assert_mentions(
+        call(&secure.address, "GET /raft/v1/status", "").await.refused(401, "unauthorized"),
+        "TLS",
+    );
+    assert_mentions(raftctl(["status", "--cluster", &secure.address]).await.unwrap_err(), "TLS");
+    assert_mentions(status(&plain, certs.files("admin")).await.unwrap_err(), "does not use TLS");
+}
+
+#[tokio::test]
+async fn certificates_and_their_authority_rotate_without_a_restart() {
+    let (old, new) = (Certs::new().await, Certs::new().await);
+    let node = single(old.network()).await;
+    fs::copy(old.path("ca.pem"), old.path("old-ca.pem")).unwrap();
+    let old_admin = || [old.path("admin.pem"), old.path("admin.key"), old.path("old-ca.pem")];
+
+    // Half a rotation must break nothing, even once the node has looked at the files again.
+    fs::copy(new.path("node1.pem"), old.path("node1.pem")).unwrap();
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    status(&node, old_admin()).await.unwrap();
+
+    for file in ["node1.key", "ca.pem"] {
+        fs::copy(new.path(file), old.path(file)).unwrap();
+    }
+    eventually("the new certificate", async || status(&node, new.files("admin")).await.ok()).await;
+    let [cert, key, _] = old_admin();
+    status(&node, [cert, key, new.path("ca.pem")]).await.unwrap_err();
+}
+
+#[tokio::test]
+async fn a_wrong_pem_file_is_named_and_not_quoted() {
+    let certs = Certs::new().await;
+    let secret = fs::read_to_string(certs.path("node1.key")).unwrap();
+    fs::write(certs.path("cut.key"), secret.replace('\n', " ")).unwrap();
+    for (cert, key, cause) in [
+        ("node1.key", "node1.key", "node1.key: it holds no valid PEM certificate"),
+        ("node1.pem", "cut.key", "cut.key: it holds no unencrypted PEM private key"),
+        ("node1.pem", "app.key", "app.key is not a usable key"),
+        ("absent.pem", "node1.key", "absent.pem"),
+    ] {
+        let error = Credentials::new()
+            .tls(certs.path(cert), certs.path(key), certs.path("ca.pem"))
+            .unwrap_err();
+        assert!(!error.to_string().contains(secret.lines().nth(2).unwrap()));
+        assert_mentions(error, cause);
+    }
+}
+
+#[tokio::test]
+async fn certs_adds_to_an_authority_and_overwrites_nothing_unasked() {
+    let (certs, other) = (Certs::new().await, Certs::new().await);
+    let read = |file| fs::read(certs.path(file)).unwrap();
+    let before = ["ca.key", "node1.key"].map(read);
+    assert_mentions(certs.issue(&["node2", "node1"]).await.unwrap_err(), "--force");
+    assert_mentions(certs.issue(&["--client", "CA", "--force"]).await.unwrap_err(), "authority");
+    assert_mentions(certs.issue(&["--client", "../app"]).await.unwrap_err(), "only letters");
+    assert_eq!(["ca.key", "node1.key"].map(read), before);
+
+    certs.issue(&["node1", "--force", "--admin", "ops"]).await.unwrap();
+    assert!(read("ca.key") == before[0] && read("node1.key") != before[1]);
+    status(&single(certs.network()).await, certs.files("ops")).await.unwrap();
+    #[cfg(unix)]
+    for key in ["ca.key", "node1.key", "app.key", "admin.key", "__1.key"] {
+        let mode = std::os::unix::fs::MetadataExt::mode(&fs::metadata(certs.path(key)).unwrap());
+        assert_eq!(mode & 0o777, 0o600);
+    }
+
+    fs::copy(other.path("ca.key"), certs.path("ca.key")).unwrap();
+    assert_mentions(certs.issue(&["node3"]).await.unwrap_err(), "not an authority");
+    assert_eq!(fs::read_dir(certs.path("")).unwrap().count(), 12);
+}
