@@ -1,0 +1,108 @@
+//! What a service writes, and the ordered map that it writes it against.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::{io, iter};
+
+use raft_core::{BoxError, Bytes, Context, Service};
+
+/// A service's logic over an ordered map. The [crate's docs](crate) have an example.
+///
+/// All state belongs in the map; `self` is for constants. The methods must be deterministic: take
+/// the time from [`Context`]. Pass a failed read on with `?`. An error or a panic stops the node,
+/// so reject a command in its response.
+///
+/// The methods take any map, so the same logic runs on a `BTreeMap<Bytes, Bytes>` or a map of your
+/// own, in a unit test or inside an in-memory state machine.
+pub trait Logic: Send + Sync + 'static {
+    /// The service's types. It may be `Self`.
+    type Service: Service;
+
+    /// Names the layout of the keys and values, such as `"notes/1"`. A node refuses a storage, a
+    /// snapshot or a cluster with another name.
+    const FORMAT: &str;
+
+    /// Applies a committed command. Reads see all earlier writes, this command's included.
+    fn apply(
+        &self,
+        keys: &mut impl WriteKeys,
+        context: Context,
+        command: <Self::Service as Service>::Command,
+    ) -> Result<<Self::Service as Service>::Response, BoxError>;
+
+    /// Answers a query from one consistent view, which holds whole commands only.
+    ///
+    /// It may be called twice. The first try runs on the async runtime, and its reads fail if they
+    /// need the disk. That result is dropped, and the second try runs on a thread that may block.
+    fn query(
+        &self,
+        keys: &impl ReadKeys,
+        query: &<Self::Service as Service>::Query,
+    ) -> Result<<Self::Service as Service>::Answer, BoxError>;
+
+    /// Learns that the client session in `context` was closed or has expired.
+    fn end_session(&self, _keys: &mut impl WriteKeys, _context: Context) -> Result<(), BoxError> {
+        Ok(())
+    }
+}
+
+/// Keys with their values, in rising byte order. Nothing follows an error.
+pub type Entries<'a> = Box<dyn Iterator<Item = io::Result<(Bytes, Bytes)>> + 'a>;
+
+/// Reads an ordered map of bytes.
+pub trait ReadKeys {
+    /// The value of `key`.
+    ///
+    /// # Errors
+    ///
+    /// The read failed, which says nothing about the key.
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>>;
+
+    /// The entries from `start` to `end`, read as they are needed. There are none if `start` lies
+    /// after `end`.
+    fn range(&self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Entries<'_>;
+}
+
+/// Changes an ordered map of bytes.
+pub trait WriteKeys: ReadKeys {
+    /// Sets the value of `key`. `value` may share a large buffer, so a map that keeps it for long
+    /// copies it.
+    fn put(&mut self, key: &[u8], value: Bytes);
+
+    /// Removes `key`, if it is there.
+    fn delete(&mut self, key: &[u8]);
+}
+
+/// Whether the bounds leave no room for a key. `BTreeMap::range` panics on some of those.
+pub(super) fn is_void(start: Bound<&[u8]>, end: Bound<&[u8]>) -> bool {
+    use Bound::{Excluded, Included, Unbounded};
+    match (start, end) {
+        (Unbounded, _) | (_, Unbounded) => false,
+        (Included(start), Included(end)) => start > end,
+        (Included(start) | Excluded(start), Included(end) | Excluded(end)) => start >= end,
+    }
+}
+
+impl ReadKeys for BTreeMap<Bytes, Bytes> {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Bytes>> {
+        Ok(BTreeMap::get(self, key).cloned())
+    }
+
+    fn range(&self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Entries<'_> {
+        if is_void(start, end) {
+            return Box::new(iter::empty());
+        }
+        let entries = BTreeMap::range::<[u8], _>(self, (start, end));
+        Box::new(entries.map(|(key, value)| Ok((key.clone(), value.clone()))))
+    }
+}
+
+impl WriteKeys for BTreeMap<Bytes, Bytes> {
+    fn put(&mut self, key: &[u8], value: Bytes) {
+        self.insert(Bytes::copy_from_slice(key), Bytes::copy_from_slice(&value));
+    }
+
+    fn delete(&mut self, key: &[u8]) {
+        self.remove(key);
+    }
+}

@@ -1,0 +1,172 @@
+//! A state machine on an LSM tree (§5.3.3).
+
+mod batch;
+mod checkpoint;
+mod database;
+mod logic;
+mod view;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use raft_core::{
+    BoxError, Context, Result, Service, Snapshot, StateMachine, StoredSnapshot, async_trait,
+};
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+
+use self::batch::Batch;
+use self::database::{Database, Workspace};
+pub use self::logic::{Entries, Logic, ReadKeys, WriteKeys};
+use self::view::{CachedView, DiskView};
+use crate::RocksOptions;
+use crate::error::{At, closed, failed};
+use crate::worker::Worker;
+
+/// How many queries may wait for the disk at once, each on a thread.
+const DISK_QUERIES: u32 = 16;
+
+/// A [`StateMachine`] that keeps its state in RocksDB, and runs a [`Logic`] on it.
+///
+/// The database has no WAL: every start restores the latest snapshot and replays the Raft log. A
+/// snapshot is a set of hard links to its files, so give it the same folder as the
+/// [`RocksStorage`](crate::RocksStorage). On another file system the files are copied.
+///
+/// Commands run on a thread of their own, and queries never wait for them. Dropping it closes it,
+/// and blocks until work under way is done.
+pub struct RocksStateMachine<L> {
+    path: PathBuf,
+    logic: Arc<L>,
+    open: RwLock<Option<Open>>,
+    disk_queries: Arc<Semaphore>,
+}
+
+struct Open {
+    applier: Worker,
+    /// There is none before the first restore.
+    database: Option<Arc<Database>>,
+    workspace: Arc<Workspace>,
+}
+
+impl<L: Logic> RocksStateMachine<L> {
+    /// Opens a node's folder, creating it if it is missing. This blocks while the working files of
+    /// an earlier run are removed.
+    ///
+    /// # Errors
+    ///
+    /// As for [`RocksStorage::open`](crate::RocksStorage::open).
+    pub fn open(path: impl AsRef<Path>, logic: L) -> Result<Self> {
+        Self::open_with(path, logic, &RocksOptions::default())
+    }
+
+    /// Like [`open`](Self::open), with settings.
+    ///
+    /// # Errors
+    ///
+    /// As for [`RocksStorage::open_with`](crate::RocksStorage::open_with).
+    pub fn open_with(path: impl AsRef<Path>, logic: L, options: &RocksOptions) -> Result<Self> {
+        let path = path.as_ref();
+        let workspace = Arc::new(Workspace::claim(path, options)?);
+        let applier = Worker::spawn("raft-apply").at(path)?;
+        Ok(Self {
+            path: path.to_owned(),
+            logic: Arc::new(logic),
+            open: RwLock::new(Some(Open { applier, database: None, workspace })),
+            disk_queries: Arc::new(Semaphore::new(DISK_QUERIES as usize)),
+        })
+    }
+
+    fn with_database<T>(&self, action: impl FnOnce(&Worker, &Arc<Database>) -> T) -> Result<T> {
+        match &*self.open.read() {
+            Some(Open { applier, database: Some(database), .. }) => Ok(action(applier, database)),
+            Some(_) => Err(failed(&self.path, "the state has not been restored yet")),
+            None => Err(closed(&self.path)),
+        }
+    }
+
+    async fn on_applier<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&L, &Database) -> Result<T, BoxError> + Send + 'static,
+    ) -> Result<T, BoxError> {
+        let outcome = self.with_database(|applier, database| {
+            let (logic, database) = (Arc::clone(&self.logic), Arc::clone(database));
+            applier.run(move || job(&logic, &database))
+        })?;
+        outcome.await
+    }
+}
+
+#[async_trait]
+impl<L: Logic> StateMachine for RocksStateMachine<L> {
+    type Service = L::Service;
+
+    fn format(&self) -> String {
+        format!("{} (rocksdb 1)", L::FORMAT)
+    }
+
+    async fn apply(
+        &self,
+        batch: Vec<(Context, <L::Service as Service>::Command)>,
+    ) -> Result<Vec<<L::Service as Service>::Response>, BoxError> {
+        self.on_applier(|logic, database| {
+            Batch::run(database, |keys| {
+                let apply = |(context, command)| logic.apply(keys, context, command);
+                batch.into_iter().map(apply).collect()
+            })
+        })
+        .await
+    }
+
+    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
+        self.on_applier(move |logic, database| {
+            Batch::run(database, |keys| logic.end_session(keys, context))
+        })
+        .await
+    }
+
+    async fn query(
+        &self,
+        query: <L::Service as Service>::Query,
+    ) -> Result<<L::Service as Service>::Answer, BoxError> {
+        if let Some(answer) = self.with_database(|_, database| {
+            CachedView::attempt(database, |keys| self.logic.query(keys, &query))
+        })? {
+            return answer;
+        }
+        let permit = Arc::clone(&self.disk_queries).acquire_owned().await?;
+        let database = self.with_database(|_, database| Arc::clone(database))?;
+        let logic = Arc::clone(&self.logic);
+        spawn_blocking(move || {
+            let answer = DiskView::frozen(&database, |keys| logic.query(keys, &query));
+            drop((database, permit));
+            answer
+        })
+        .await?
+    }
+
+    async fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        self.on_applier(|_, database| Ok(checkpoint::take(database)?)).await
+    }
+
+    async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
+        let workspace = self.open.read().as_ref().map(|open| Arc::clone(&open.workspace));
+        let workspace = workspace.ok_or_else(|| closed(&self.path))?;
+        let restored = Arc::new(checkpoint::restore(workspace, snapshot).await?);
+        let replaced = self.open.write().as_mut().map(|open| open.database.replace(restored));
+        Ok(spawn_blocking(move || drop(replaced)).await?)
+    }
+
+    async fn close(&self) {
+        let _no_queries = self.disk_queries.acquire_many(DISK_QUERIES).await;
+        let open = self.open.write().take();
+        let _ = spawn_blocking(move || drop(open)).await;
+    }
+}
+
+impl<L> fmt::Debug for RocksStateMachine<L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RocksStateMachine").field("path", &self.path).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,94 @@
+//! Real nodes on RocksDB.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use raft_core::{Config, Raft};
+use raft_memstore::{MemNetwork, MemStorage};
+use raft_rocksdb::RocksStateMachine;
+use tempfile::tempdir;
+
+use crate::support::*;
+use crate::table::{Command, EVERYTHING, Query, Rows, Table, put, row, start};
+
+pub fn config() -> Config {
+    Config::default().request_timeout(PATIENCE).snapshot_log_size(256 << 10)
+}
+
+/// Founds a cluster of one, and leaves it with a snapshot of the rows that it returns.
+pub async fn filled(network: &MemNetwork, folder: &Path) -> Outcome<(Raft<Table>, Rows)> {
+    let raft = start(network, 1, folder, &small()).await?;
+    raft.init().await?;
+    let rows: Rows = (0..30).map(|n| row(n, 50_000)).collect();
+    for row in &rows {
+        raft.propose(put(row.clone())).await?;
+    }
+    raft.snapshot().await?;
+    Ok((raft, rows))
+}
+
+#[tokio::test]
+async fn a_restart_applies_nothing_twice_with_or_without_a_snapshot() -> Outcome {
+    let (network, folder) = (MemNetwork::new(), tempdir()?);
+    for run in 0..4 {
+        let raft = start(&network, 1, folder.path(), &small()).await?;
+        if run == 0 {
+            raft.init().await?;
+        }
+        if run == 2 {
+            raft.read_barrier(raft_core::Consistency::Linearizable).await?;
+            raft.snapshot().await?;
+        }
+        raft.propose(Command::Grow(vec!["runs".into()])).await?;
+        let rows = raft.query(Query::Get(vec!["runs".into()])).await?;
+        assert_eq!(rows[0].1.len(), run + 1);
+        raft.shutdown().await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn taking_and_restoring_a_snapshot_copies_no_table() -> Outcome {
+    let (network, folder) = (MemNetwork::new(), tempdir()?);
+    let inodes = |name| -> Vec<_> {
+        let tables = files(&folder.path().join(name), ".sst").into_iter();
+        tables.filter_map(|file| Some(file.metadata().ok()?.ino())).collect()
+    };
+    let assert_shared = || {
+        let (stored, working) = (inodes("snapshots"), inodes("working"));
+        assert!(!stored.is_empty() && stored.iter().all(|inode| working.contains(inode)));
+    };
+    let (raft, rows) = filled(&network, folder.path()).await?;
+    assert_shared();
+    raft.shutdown().await?;
+
+    let raft = start(&network, 1, folder.path(), &small()).await?;
+    assert_shared();
+    assert!(raft.query(EVERYTHING).await? == rows);
+    Ok(raft.shutdown().await?)
+}
+
+#[tokio::test]
+async fn new_nodes_catch_up_from_the_tables_on_either_storage() -> Outcome {
+    let (network, folders) = (MemNetwork::new(), [tempdir()?, tempdir()?, tempdir()?]);
+    let (leader, rows) = filled(&network, folders[0].path()).await?;
+    until("the log is purged", || leader.status().first_log_index.get() > 5).await;
+    let linking = start(&network, 2, folders[1].path(), &small()).await?;
+    let copying = Raft::builder(3)
+        .storage(MemStorage::new())
+        .state_machine(RocksStateMachine::open(&folders[2], Table)?)
+        .network(network.node("3"))
+        .config(config())
+        .join(["1"])
+        .start()
+        .await?;
+    let index = leader.status().applied_index;
+    for node in [&linking, &copying] {
+        until("the node has caught up", || node.status().applied_index >= index).await;
+        assert!(node.query(EVERYTHING).await? == rows);
+    }
+    for node in [linking, copying, leader] {
+        node.shutdown().await?;
+    }
+    Ok(())
+}

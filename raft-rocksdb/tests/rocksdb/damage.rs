@@ -1,0 +1,153 @@
+//! Damaged folders. RocksDB can spin for ever on one, so these tests run in a child.
+
+use std::fs;
+use std::path::Path;
+
+use raft_core::{Error, ErrorKind, RaftStorage};
+use raft_memstore::MemNetwork;
+use raft_rocksdb::RocksStorage;
+use tempfile::{TempDir, tempdir};
+
+use crate::child::isolated;
+use crate::cluster::filled;
+use crate::support::*;
+use crate::table::start;
+
+const RECORDS: u64 = 100;
+const SIZE: usize = 500;
+
+fn copy_of(folder: &Path) -> Outcome<TempDir> {
+    let copy = tempdir()?;
+    for file in files(folder, "") {
+        let target = copy.path().join(file.strip_prefix(folder)?);
+        fs::create_dir_all(target.parent().ok_or("no parent")?)?;
+        match fs::copy(&file, target) {
+            // RocksDB removes obsolete files in the background.
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+            copied => drop(copied?),
+        }
+    }
+    Ok(copy)
+}
+
+/// A folder as a crash leaves it, with its records in the WAL, and as a clean stop does.
+async fn crashed_and_stopped() -> Outcome<(TempDir, TempDir)> {
+    let stopped = tempdir()?;
+    let storage = RocksStorage::open(&stopped)?;
+    append(&storage, records(1..=RECORDS, SIZE)).await?;
+    let crashed = copy_of(stopped.path())?;
+    storage.close().await;
+    Ok((crashed, stopped))
+}
+
+/// Does what a starting node does.
+async fn open_and_read(folder: &Path) -> Result<Vec<raft_core::Record>, Error> {
+    let storage = RocksStorage::open(folder)?;
+    read_all(&storage).await.map_err(|error| error.downcast().expect("one of our errors"))
+}
+
+/// Damages a copy of the largest file that matches. Every start after that must fail and name it.
+async fn assert_refused(
+    folder: &TempDir,
+    pattern: &str,
+    damage: impl FnOnce(&Path) -> Outcome,
+) -> Outcome {
+    let copy = copy_of(folder.path())?;
+    damage(&largest(copy.path(), pattern))?;
+    for _ in 0..2 {
+        let error = open_and_read(copy.path()).await.map(|log| log.len()).expect_err(pattern);
+        assert_eq!(error.kind(), ErrorKind::Corrupt, "{error}");
+        assert!(error.message().contains(pattern), "{error}");
+    }
+    Ok(())
+}
+
+fn cut(file: &Path, bytes: usize) -> Outcome {
+    edit(file, |all| all.truncate(all.len() - bytes))
+}
+
+#[tokio::test]
+async fn a_damaged_wal_is_refused() -> Outcome {
+    isolated("damage::a_damaged_wal_is_refused", async {
+        let (crashed, _) = crashed_and_stopped().await?;
+        let wal = fs::read(largest(crashed.path(), ".log"))?;
+        let record = 7 + usize::from(u16::from_le_bytes([wal[4], wal[5]]));
+        let late = wal.len() - 5 * record;
+        // Left to itself, RocksDB drops records after the first two, and spins on the third.
+        for (byte, bits) in
+            [(6, 4), (late + 5, 0x10), (record + 6, 4), (100, 1), (wal.len() - 1, 1)]
+        {
+            assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[byte] ^= bits)).await?;
+        }
+        assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[late..late + 7].fill(0)))
+            .await?;
+        assert_refused(&crashed, ".log", |file| {
+            files(file.parent().ok_or("no parent")?, ".log")
+                .iter()
+                .try_for_each(fs::remove_file)?;
+            Ok(())
+        })
+        .await
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_last_record_cut_off_by_a_crash_still_opens() -> Outcome {
+    isolated("damage::a_last_record_cut_off_by_a_crash_still_opens", async {
+        let (crashed, _) = crashed_and_stopped().await?;
+        for lost in [1, SIZE / 2, SIZE + 32] {
+            let copy = copy_of(crashed.path())?;
+            cut(&largest(copy.path(), ".log"), lost)?;
+            assert!(open_and_read(copy.path()).await? == records(1..=RECORDS - 1, SIZE));
+            append(&RocksStorage::open(&copy)?, records(RECORDS..=RECORDS, SIZE)).await?;
+            assert!(open_and_read(copy.path()).await? == records(1..=RECORDS, SIZE));
+        }
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn damaged_tables_and_catalogs_are_refused() -> Outcome {
+    isolated("damage::damaged_tables_and_catalogs_are_refused", async {
+        let (_, stopped) = crashed_and_stopped().await?;
+        for pattern in [".sst", "MANIFEST", "CURRENT"] {
+            assert_refused(&stopped, pattern, flip_a_middle_bit).await?;
+            assert_refused(&stopped, pattern, |file| cut(file, 5)).await?;
+        }
+        for pattern in [".sst", "MANIFEST", "CURRENT"] {
+            assert_refused(&stopped, pattern, |file| Ok(fs::remove_file(file)?)).await?;
+        }
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_node_with_a_damaged_snapshot_does_not_start() -> Outcome {
+    isolated("damage::a_node_with_a_damaged_snapshot_does_not_start", async {
+        let (network, folder) = (MemNetwork::new(), tempdir()?);
+        filled(&network, folder.path()).await?.0.shutdown().await?;
+        let damages: [fn(&Path) -> Outcome; 3] =
+            [flip_a_middle_bit, |file| cut(file, 5), |file| Ok(fs::remove_file(file)?)];
+        for (pattern, damage) in
+            [".sst", "MANIFEST"].into_iter().flat_map(|p| damages.map(|d| (p, d)))
+        {
+            let copy = copy_of(folder.path())?;
+            // The previous snapshot may not have been removed yet, and has the same names.
+            let snapshots = copy.path().join("snapshots");
+            let file = largest(&snapshots, pattern);
+            let name = file.file_name().ok_or("no name")?.to_string_lossy();
+            files(&snapshots, &name).iter().try_for_each(|file| damage(file))?;
+            let error = start(&network, 1, copy.path(), &small()).await.unwrap_err();
+            assert!(error.message().contains(&*name), "{error}");
+        }
+
+        let copy = copy_of(folder.path())?;
+        fs::remove_dir_all(copy.path().join("log"))?;
+        assert_eq!(RocksStorage::open(&copy).unwrap_err().kind(), ErrorKind::Corrupt);
+        Ok(())
+    })
+    .await
+}

@@ -1,0 +1,12 @@
+//! The RocksDB backends, on real folders.
+
+mod child;
+mod cluster;
+mod damage;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod faults;
+mod folders;
+mod machine;
+mod storage;
+mod support;
+mod table;

@@ -1,0 +1,123 @@
+//! A service that exposes the map as it is.
+
+use std::ops::Bound;
+use std::path::Path;
+
+use raft_core::{BoxError, Bytes, Context, Index, Raft, Service};
+use raft_memstore::MemNetwork;
+use raft_rocksdb::{Logic, ReadKeys, RocksOptions, RocksStateMachine, RocksStorage, WriteKeys};
+use serde::{Deserialize, Serialize};
+
+use crate::support::noise;
+
+pub struct Table;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    Put(Bytes, Bytes),
+    Delete(Bytes),
+    Read(Query),
+    /// Adds a byte to the value of each key.
+    Grow(Vec<Bytes>),
+    Fail,
+    Panic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    Get(Vec<Bytes>),
+    /// Takes a failed read for a missing key.
+    CarelessGet(Bytes),
+    Range(Bound<Bytes>, Bound<Bytes>),
+}
+
+pub const EVERYTHING: Query = Query::Range(Bound::Unbounded, Bound::Unbounded);
+
+pub type Rows = Vec<(Bytes, Bytes)>;
+
+impl Service for Table {
+    type Command = Command;
+    type Response = Rows;
+    type Query = Query;
+    type Answer = Rows;
+}
+
+fn session_key(context: Context) -> Option<String> {
+    context.session().map(|session| format!("session {session}"))
+}
+
+impl Logic for Table {
+    type Service = Self;
+    const FORMAT: &str = "table/1";
+
+    fn apply(
+        &self,
+        keys: &mut impl WriteKeys,
+        context: Context,
+        command: Command,
+    ) -> Result<Rows, BoxError> {
+        if let Some(key) = session_key(context) {
+            keys.put(key.as_bytes(), context.index().to_string().into());
+        }
+        match command {
+            Command::Put(key, value) => keys.put(&key, value),
+            Command::Delete(key) => keys.delete(&key),
+            Command::Read(query) => return self.query(keys, &query),
+            Command::Grow(list) => {
+                for key in list {
+                    let value = keys.get(&key)?.unwrap_or_default();
+                    keys.put(&key, [&value[..], b"+"].concat().into());
+                }
+            }
+            Command::Fail => return Err("told to fail".into()),
+            Command::Panic => panic!("told to panic"),
+        }
+        Ok(Rows::new())
+    }
+
+    fn query(&self, keys: &impl ReadKeys, query: &Query) -> Result<Rows, BoxError> {
+        let get = |key: &Bytes| keys.get(key).map(|value| Some((key.clone(), value?))).transpose();
+        Ok(match query {
+            Query::Get(list) => list.iter().filter_map(get).collect::<Result<_, _>>()?,
+            Query::CarelessGet(key) => get(key).into_iter().flatten().collect(),
+            Query::Range(start, end) => {
+                let [start, end] = [start, end].map(|bound| bound.as_ref().map(|key| &key[..]));
+                keys.range(start, end).collect::<Result<_, _>>()?
+            }
+        })
+    }
+
+    fn end_session(&self, keys: &mut impl WriteKeys, context: Context) -> Result<(), BoxError> {
+        keys.delete(session_key(context).ok_or("no session")?.as_bytes());
+        Ok(())
+    }
+}
+
+pub fn row(number: u64, size: usize) -> (Bytes, Bytes) {
+    (format!("key {number:06}").into(), noise(number, size))
+}
+
+pub fn put((key, value): (Bytes, Bytes)) -> Command {
+    Command::Put(key, value)
+}
+
+pub fn batch(commands: impl IntoIterator<Item = Command>) -> Vec<(Context, Command)> {
+    (1..).map(|index| Context::new(Index::new(index), 0, None)).zip(commands).collect()
+}
+
+/// Starts a node that joins node 1.
+pub async fn start(
+    network: &MemNetwork,
+    id: u64,
+    folder: &Path,
+    options: &RocksOptions,
+) -> raft_core::Result<Raft<Table>> {
+    Raft::builder(id)
+        .storage(RocksStorage::open_with(folder, options)?)
+        .state_machine(RocksStateMachine::open_with(folder, Table, options)?)
+        .network(network.node(id.to_string()))
+        .config(crate::cluster::config())
+        .join(["1"])
+        .start()
+        .await
+}
