@@ -216,10 +216,12 @@ mod tests {
             chunks in prop::collection::vec(any::<Vec<u8>>(), 0..8), limit in 0..500_usize,
         ) {
             let whole = chunks.concat();
-            let frames = chunks.into_iter().map(|chunk| Ok::<_, BoxError>(Frame::data(chunk.into())));
+            let frames =
+                chunks.into_iter().map(Bytes::from).map(Frame::data).map(Ok::<_, BoxError>);
             let memory = Quota::new(limit);
             let body = Body::new(StreamBody::new(stream::iter(frames)));
-            let expected = if whole.len() > limit { Err(too_large(limit)) } else { Ok(whole.into()) };
+            let expected =
+                if whole.len() > limit { Err(too_large(limit)) } else { Ok(whole.into()) };
             prop_assert_eq!(body.read(limit, &memory).now_or_never(), Some(expected));
             prop_assert_eq!(memory.used(), 0);
         }

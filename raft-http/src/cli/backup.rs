@@ -35,9 +35,10 @@ pub(super) async fn save(remote: &Remote, path: &Path, replace: bool) -> Result<
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     let partial = NamedTempFile::with_prefix_in(".raftctl-partial-", folder).map_err(unwritable)?;
     let info = tokio::select! {
-        info = download(remote, &partial) => info.map_err(|cause| format!("{shown} was not saved: {cause}"))?,
-        Ok(()) = tokio::signal::ctrl_c() => return Err(format!("interrupted; {shown} was not saved").into()),
+        info = download(remote, &partial) => info,
+        Ok(()) = tokio::signal::ctrl_c() => Err("interrupted".into()),
     };
+    let info = info.map_err(|cause| format!("{shown} was not saved: {cause}"))?;
     let named = if replace { partial.persist(path) } else { partial.persist_noclobber(path) };
     named.map_err(io::Error::from).map_err(unwritable)?;
     if cfg!(unix) {

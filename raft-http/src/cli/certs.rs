@@ -34,7 +34,8 @@ pub(super) struct Order {
     #[arg(long, value_name = "NAME")]
     admin: Vec<String>,
     /// How long the certificates are valid
-    #[arg(long, default_value_t = 730, value_parser = clap::value_parser!(u16).range(1..=AUTHORITY_DAYS.into()))]
+    #[arg(long, default_value_t = 730)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=AUTHORITY_DAYS.into()))]
     days: u16,
     /// Renew certificates that exist. The authority is never replaced
     #[arg(long)]

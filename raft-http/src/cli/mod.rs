@@ -5,6 +5,7 @@ mod certs;
 mod remote;
 mod status;
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -119,7 +120,7 @@ enum Operation {
 
 /// Runs `raftctl` with the process's arguments. It is no part of this crate's API.
 pub fn raftctl() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(rejoin_lists(std::env::args_os()));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let result = runtime.map_err(BoxError::from).and_then(|runtime| {
         let result = runtime.block_on(run(cli));
@@ -131,6 +132,22 @@ pub fn raftctl() -> ExitCode {
         eprintln!("error: {}", printable(&error.to_string()));
         ExitCode::FAILURE
     })
+}
+
+/// A shell cuts `--cluster a, b` at the space, and this puts the list together again.
+fn rejoin_lists(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let mut joined: Vec<OsString> = Vec::new();
+    for argument in arguments {
+        let is_address =
+            argument.to_str().is_some_and(|text| text.contains(':') && !text.starts_with('-'));
+        match joined.last_mut() {
+            Some(list) if is_address && list.as_encoded_bytes().ends_with(b",") => {
+                list.push(argument)
+            }
+            _ => joined.push(argument),
+        }
+    }
+    joined
 }
 
 async fn run(Cli { command, access }: Cli) -> Result<ExitCode, BoxError> {

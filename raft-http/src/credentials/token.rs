@@ -78,7 +78,8 @@ mod tests {
         ) {
             let token = Token::new(&format!(" {secret}\r\n")).unwrap();
             let accepts = |header: &[u8]| shown(header).is_some_and(|shown| token.matches(&shown));
-            let basic = |pair: &[u8]| format!("Basic {}", BASE64_STANDARD.encode(pair)).into_bytes();
+            let basic =
+                |pair: &[u8]| [b"Basic ", BASE64_STANDARD.encode(pair).as_bytes()].concat();
             prop_assert!(accepts(token.header().as_bytes()));
             prop_assert!(accepts(&basic(&[b"anyone:", secret.as_bytes()].concat())));
 

@@ -4,6 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
+use proptest::collection::vec;
 use proptest::prelude::*;
 use raft_core::{Endpoint, Error, ErrorKind, Link};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
@@ -169,10 +170,11 @@ proptest! {
 
     #[test]
     fn frames_survive_any_cut_into_reads(
-        sizes in prop::collection::vec(prop_oneof![0..20_usize, 4090..4100_usize, 0..100_000_usize], 0..12),
+        sizes in vec(prop_oneof![0..20_usize, 4090..4100_usize, 0..100_000_usize], 0..12),
         step in 1..70_000_usize,
     ) {
-        let mut sent: Vec<Bytes> = sizes.iter().map(|&size| vec![size as u8; size].into()).collect();
+        let mut sent: Vec<Bytes> =
+            sizes.iter().map(|&size| vec![size as u8; size].into()).collect();
         let mut outbox = Outbox::default();
         outbox.push(sent.clone()).unwrap();
         prop_assert_eq!(outbox.total, outbox.remaining() as u64);
@@ -182,7 +184,7 @@ proptest! {
 
     #[test]
     fn arbitrary_bytes_give_the_same_frames_however_they_arrive(
-        bytes in prop::collection::vec(prop_oneof![8 => Just(0), 2 => 0..8_u8, 1 => any::<u8>()], 0..200),
+        bytes in vec(prop_oneof![8 => Just(0), 2 => 0..8_u8, 1 => any::<u8>()], 0..200),
     ) {
         prop_assert_eq!(cut(&bytes[..], 1).ok(), cut(&bytes[..], usize::MAX).ok());
     }

@@ -172,7 +172,9 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn damage_never_turns_a_request_into_a_forced_init(at: prop::sample::Index, byte: u8, noise: Vec<u8>) {
+        fn damage_never_turns_a_request_into_a_forced_init(
+            at: prop::sample::Index, byte: u8, noise: Vec<u8>,
+        ) {
             let mut body = br#"{"force":false}"#.to_vec();
             *at.get_mut(&mut body) = byte;
             for body in [body, noise] {
@@ -183,7 +185,10 @@ mod tests {
         #[test]
         fn only_a_number_names_a_member(id in r"[0-9]{1,22}|[!-.0-~]{1,6}") {
             let found = Route::find(&format!("/raft/v1/members/{id}"));
-            let removed = if let Ok((_, Route::RemoveMember(id))) = found { Some(id.get()) } else { None };
+            let removed = match found {
+                Ok((_, Route::RemoveMember(id))) => Some(id.get()),
+                _ => None,
+            };
             prop_assert_eq!(removed, id.parse().ok());
         }
     }

@@ -65,8 +65,7 @@ async fn a_clients_token_gives_no_peer_or_admin_rights() {
 #[tokio::test]
 async fn a_node_with_another_token_cannot_be_added() {
     let network = bind(&with_tokens()).await;
-    let short = config().request_timeout(std::time::Duration::from_secs(1));
-    let node = start(1, network, |node| node.config(short)).await;
+    let node = start(1, network, |node| node).await;
     node.init().await.unwrap();
     let stranger =
         start(2, bind(&HttpNetwork::builder().credentials(token("other"))).await, |node| node)

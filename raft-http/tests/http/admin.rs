@@ -1,4 +1,4 @@
-use raft_core::offline;
+use raft_core::{Config, offline};
 use raft_http::HttpNetwork;
 use serde_json::json;
 
@@ -30,8 +30,8 @@ async fn init_founds_one_cluster_and_status_has_the_promised_fields() {
 async fn init_goes_on_without_a_silent_node_only_if_forced() {
     let (proxy, _unstarted) = Proxy::with_network().await;
     let network = bind(&HttpNetwork::builder()).await;
-    let short = config().request_timeout(std::time::Duration::from_secs(1));
-    let node = start(1, network, |node| node.join([&proxy.address]).config(short)).await;
+    let node =
+        start(1, network, |node| node.join([&proxy.address]).config(Config::default())).await;
     let message = call(&node.address, "POST /raft/v1/init", "").await.refused(503, "unreachable");
     assert_mentions(message, &proxy.address);
     let form = [("content-type", "application/x-www-form-urlencoded")];

@@ -130,6 +130,7 @@ async fn the_clients_session_is_reopened_after_it_expires_and_the_callers_own_is
     let client = client(&proxy.address).await;
     let own = client.session().await.unwrap();
     client.propose("a".into()).await.unwrap();
+    until("a session to be counted", async || node.metrics().sessions > 0).await;
 
     proxy.set(Mode::Hold, Mode::Hold);
     until("the sessions to expire", async || node.metrics().sessions == 0).await;

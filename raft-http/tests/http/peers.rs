@@ -1,4 +1,4 @@
-use raft_core::{MemberChange, MemberRole, RaftNetwork, testing};
+use raft_core::{Builder, Config, MemberChange, MemberRole, RaftNetwork, testing};
 use raft_http::{Credentials, HttpNetwork};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -42,15 +42,14 @@ async fn nodes_find_each_other_by_names_as_people_type_them() {
 async fn a_connection_that_swallows_bytes_is_replaced() {
     let ((one, first), (two, second)) = (Proxy::with_network().await, Proxy::with_network().await);
     let addresses = [&one.address, &two.address];
-    let first = start(1, first, |node| node.join(addresses)).await;
-    let second = start(2, second, |node| node.join(addresses)).await;
+    // A swallowed call is sent again after `request_timeout`, which must be under the session's.
+    let joining = |node: Builder<Journal>| node.join(addresses).config(Config::default());
+    let (first, second) = (start(1, first, joining).await, start(2, second, joining).await);
     first.init().await.unwrap();
     let session = second.session().await.unwrap();
-    for total in 1..=2 {
-        one.set(Mode::Swallow, Mode::Pass);
-        two.set(Mode::Swallow, Mode::Pass);
-        assert_eq!(session.propose("x".into()).await.unwrap(), total);
-    }
+    one.set(Mode::Swallow, Mode::Pass);
+    two.set(Mode::Swallow, Mode::Pass);
+    assert_eq!(session.propose("abc".into()).await.unwrap(), 3);
 }
 
 #[tokio::test]

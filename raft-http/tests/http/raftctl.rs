@@ -73,7 +73,8 @@ async fn each_membership_command_takes_effect() {
 async fn a_list_that_spans_two_clusters_is_refused() {
     let nodes = [single(HttpNetwork::builder()).await, single(HttpNetwork::builder()).await];
     assert_mentions(run(&list(&nodes), "remove 1").await.unwrap_err(), "one cluster only");
-    assert_mentions(run(&list(&nodes), "status").await.unwrap_err(), "another cluster");
+    let unquoted = ["--cluster", &format!("{},", nodes[0].address), &nodes[1].address, "status"];
+    assert_mentions(raftctl(unquoted).await.unwrap_err(), "another cluster");
 }
 
 #[tokio::test]

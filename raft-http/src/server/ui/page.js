@@ -23,15 +23,19 @@ function element(tag, className, ...children) {
   return made;
 }
 
+// A stretch has a least width, so that a few entries still show at the end of a long log.
 function logBar(status, end) {
-  const layers = LAYERS.map(([name, field]) => {
-    const layer = element("div", name);
-    layer.style.width = `${(100 * status[field]) / Math.max(end, 1)}%`;
-    return layer;
+  let reached = 0;
+  const stretches = LAYERS.flatMap(([name, field]) => {
+    if (status[field] <= reached) return [];
+    const stretch = element("div", name);
+    stretch.style.width = `${(100 * (status[field] - reached)) / end}%`;
+    reached = status[field];
+    return stretch;
   });
   const labels = LAYERS.map(([name, field]) =>
     element("span", `key ${name}`, `${name} ${count(status[field])}`));
-  return [element("div", "bar", ...layers.reverse()), element("div", "indexes", ...labels)];
+  return [element("div", "bar", ...stretches), element("div", "indexes", ...labels)];
 }
 
 function memberRow(node, member, end) {
