@@ -250,9 +250,13 @@ impl<S: Service> Applier<S> {
 
     async fn snapshot(&mut self) -> Result<Snapshot> {
         let snapshot = self.machine.snapshot().await.map_err(Error::state_machine)?;
-        if let Some((name, _)) = snapshot.parts.iter().find(|(name, _)| name.is_reserved()) {
-            return Err(Error::state_machine(format!("the part name {name} is reserved")));
-        }
+        let snapshot = Snapshot::deferred(async {
+            let snapshot = snapshot.resolve().await?;
+            match snapshot.parts.iter().find(|(name, _)| name.is_reserved()) {
+                Some((name, _)) => Err(format!("the part name {name} is reserved").into()),
+                None => Ok(snapshot),
+            }
+        });
         let table = self.sessions.table().clone();
         let encoded = futures::stream::once(async move { Ok(seal(&table)) });
         Ok(snapshot.stream(PartName::sessions(), encoded))

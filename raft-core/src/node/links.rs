@@ -126,6 +126,9 @@ impl Dialer {
                 Ok(link) => {
                     let since = Instant::now();
                     let cause = self.pump(link).await;
+                    if lane == Lane::Replication {
+                        self.shared.notify(Event::LinkBroken(address.clone()));
+                    }
                     if since.elapsed() >= heartbeat {
                         (backoff, last_complaint) = (Duration::ZERO, String::new());
                     }

@@ -28,6 +28,8 @@ pub enum Event {
         _room: OwnedSemaphorePermit,
     },
     PeerGone(Address),
+    /// Calls forwarded to this address may have been lost.
+    LinkBroken(Address),
     /// A task's message for a peer.
     Send(Box<Outgoing>),
     Fetched {

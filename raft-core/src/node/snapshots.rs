@@ -40,6 +40,8 @@ pub struct Snapshots {
     stored: Vec<Arc<Manifest>>,
     /// Unfinished snapshots from before a restart, which a transfer may resume.
     leftovers: Vec<SnapshotId>,
+    /// The snapshot index when the node started.
+    started_at: Index,
     removing: BTreeSet<SnapshotId>,
     taking: Taking,
     incoming: Option<Incoming>,
@@ -63,6 +65,7 @@ impl Snapshots {
         Self {
             storage,
             shared,
+            started_at: current.as_ref().map(|current| current.last.index).unwrap_or_default(),
             stored: current.into_iter().collect(),
             leftovers,
             removing: BTreeSet::new(),
@@ -256,7 +259,7 @@ impl Snapshots {
             incoming.chunks.close();
         }
         // The log is advancing, so no transfer is about to resume.
-        if protocol.commit() > protocol.snapshot_index() {
+        if protocol.commit() > self.started_at {
             self.remove_leftovers(tasks);
         }
         let unused: Vec<_> = self.stored.extract_if(.., |it| Arc::strong_count(it) == 1).collect();

@@ -99,12 +99,10 @@ impl Protocol {
         self.outbox.ask(address, Admission::Join { token: self.boot, format, profile });
     }
 
-    /// The frame is for an earlier incarnation. A node that was added by hand has no join
-    /// addresses, so this is how it finds its cluster again.
+    /// The frame is for an earlier incarnation. This is how a node finds its cluster again if it
+    /// has no join addresses, or the members at those are gone.
     pub(super) fn handle_frame_for_lost_self(&mut self, from: Peer) {
-        if self.joiner.configured.is_empty() {
-            self.joiner.lead = Some(from.address);
-        }
+        self.joiner.lead = Some(from.address);
     }
 
     /// Returns whether the node was empty and free, and so now belongs to `database`.

@@ -193,6 +193,8 @@ pub struct Forward {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Answers {
     pub boot: u64,
+    /// The sender's term and commit index, so that a caller can soon read its write locally.
+    pub commit: (Term, Index),
     pub answers: Vec<(u64, Answer)>,
 }
 

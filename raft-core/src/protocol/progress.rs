@@ -64,7 +64,7 @@ impl Progress {
             round: Round::default(),
             heard_at: None,
             needs_log_after: None,
-            catch_up: CatchUp::new(next, now),
+            catch_up: CatchUp::new(next.previous(), now),
         }
     }
 

@@ -152,7 +152,7 @@ impl Protocol {
         if self.config.lease_reads { self.election_timeout() } else { Duration::ZERO }
     }
 
-    fn has_lease(&self) -> bool {
+    pub fn has_lease(&self) -> bool {
         let Role::Leader(leader) = &self.role else { return false };
         let round = self.confirmed_round(leader);
         let length = self.lease_promise().div_f64(1.0 + self.config.max_clock_drift);

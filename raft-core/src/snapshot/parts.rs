@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use futures::stream::{BoxStream, Stream, StreamExt};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ErrorKind, Result};
+use crate::{BoxError, Error, ErrorKind, Result};
 
 /// The name of a snapshot's part. It is safe to use as a file name.
 ///
@@ -77,12 +78,30 @@ pub(crate) enum Source {
 pub struct Snapshot {
     pub(crate) parts: Vec<(PartName, Source)>,
     pub(crate) guards: Vec<Box<dyn Send>>,
+    deferred: Option<BoxFuture<'static, Result<Snapshot, BoxError>>>,
 }
 
 impl Snapshot {
     /// A snapshot with no parts yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// A snapshot whose parts take time to prepare. Applying goes on while `parts` is awaited, and
+    /// they must still hold the state as it is now. An error stops the node.
+    pub fn deferred(parts: impl Future<Output = Result<Self, BoxError>> + Send + 'static) -> Self {
+        Self { deferred: Some(Box::pin(parts)), ..Self::default() }
+    }
+
+    /// Waits for the deferred parts, which come first.
+    pub(crate) async fn resolve(mut self) -> Result<Self, BoxError> {
+        while let Some(deferred) = self.deferred.take() {
+            let mut first = deferred.await?;
+            first.parts.append(&mut self.parts);
+            first.guards.append(&mut self.guards);
+            self = first;
+        }
+        Ok(self)
     }
 
     /// Adds a part whose bytes come from a stream.

@@ -140,7 +140,8 @@ pub async fn write_parts(
     snapshot: Snapshot,
     previous: &[PartInfo],
 ) -> Result<(Vec<PartInfo>, u64)> {
-    let Snapshot { parts: sources, guards } = snapshot;
+    let snapshot = snapshot.resolve().await.map_err(Error::state_machine)?;
+    let Snapshot { parts: sources, guards, .. } = snapshot;
     let (mut parts, mut written) = (Vec::<PartInfo>::new(), 0);
     for (name, source) in sources {
         if parts.iter().any(|part| part.name == name) {

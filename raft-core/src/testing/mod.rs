@@ -1,5 +1,14 @@
 //! Tests for your own backends and state machines.
+//!
+//! [`check_storage`], [`check_network`] and [`check_state_machine`] check a backend against its
+//! trait's contract. [`simulate`] runs a state machine in whole clusters, under faults.
 
+#[doc(hidden)]
+pub mod command;
 mod conformance;
+mod random;
+mod rig;
+mod simulate;
 
 pub use conformance::{BrokenRule, check_network, check_state_machine, check_storage};
+pub use simulate::simulate;

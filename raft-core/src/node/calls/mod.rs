@@ -119,13 +119,12 @@ impl<S: Service> Calls<S> {
         if answers.boot != protocol.boot() {
             return;
         }
+        protocol.handle_leader_commit(answers.commit.0, answers.commit.1);
         for (number, answer) in answers.answers.into_iter().rev() {
             let Some(Forwarded { call, term, .. }) = self.forwarded.remove(&number) else {
                 continue;
             };
-            if let Answer::Applied(index, _) = answer {
-                protocol.handle_leader_commit(term, index);
-            }
+
             if answer == Answer::Returned {
                 rare!(ForwardReturned);
                 self.ended_term = self.ended_term.max(term);
@@ -280,6 +279,14 @@ impl<S: Service> Calls<S> {
         self.end_forwarded(|forwarded| (forwarded.leader == *address).then(leader_lost));
     }
 
+    /// A call that did arrive is answered soon, so the others need not wait out their deadline.
+    pub fn handle_link_broken(&mut self, address: &Address, now: Time) {
+        let soon = now + self.shared.config.heartbeat_interval();
+        for forwarded in self.forwarded.values_mut().filter(|it| it.leader == *address) {
+            forwarded.call.deadline = forwarded.call.deadline.min(soon);
+        }
+    }
+
     /// Fails the calls whose deadline is `until` or earlier, and those that an old leader has
     /// sat on. `unrouted` is for calls that no leader took.
     pub fn expire(&mut self, until: Time, unrouted: impl Fn() -> Error) {
@@ -346,8 +353,8 @@ impl<S: Service> Calls<S> {
         self.waiting.is_empty() && self.forwarded.is_empty() && self.appended.is_empty()
     }
 
-    pub fn poll_message(&mut self) -> Option<Outgoing> {
-        self.forwards.pop_front().or_else(|| self.replies.poll_message())
+    pub fn poll_message(&mut self, protocol: &Protocol) -> Option<Outgoing> {
+        self.forwards.pop_front().or_else(|| self.replies.poll_message(protocol))
     }
 }
 

@@ -8,7 +8,7 @@ use crate::ids::Seat;
 use crate::node::applier::Outcome;
 use crate::node::shared::Reply;
 use crate::node::typed::WriteReply;
-use crate::protocol::{Answer, Answers, Message, Outgoing, Peer};
+use crate::protocol::{Answer, Answers, Message, Outgoing, Peer, Protocol};
 use crate::{BoxError, Error, ErrorKind, Index, Indexed, NodeId, Service};
 
 const ANSWER_OVERHEAD: usize = 32;
@@ -28,6 +28,7 @@ pub enum Caller<S: Service> {
 
 struct Gathered {
     peer: Peer,
+    boot: u64,
     answers: Vec<(u64, Answer)>,
     size: usize,
 }
@@ -36,7 +37,7 @@ struct Gathered {
 #[derive(Default)]
 pub struct Replies {
     gathered: BTreeMap<(Seat, u64), Gathered>,
-    full: Vec<Outgoing>,
+    full: Vec<Gathered>,
 }
 
 /// The command took effect, which the caller must not be led to doubt.
@@ -108,20 +109,24 @@ impl Replies {
             _ => 0,
         };
         let key = (origin.peer.seat, origin.boot);
-        let fresh = || Gathered { peer: origin.peer.clone(), answers: Vec::new(), size: 0 };
+        let fresh = || Gathered {
+            peer: origin.peer.clone(),
+            boot: origin.boot,
+            answers: Vec::new(),
+            size: 0,
+        };
         let gathered = self.gathered.entry(key).or_insert_with(fresh);
         gathered.answers.push((number, answer));
         gathered.size += size + ANSWER_OVERHEAD;
         if gathered.size >= FRAME_SIZE {
-            self.full.extend(self.gathered.remove_entry(&key).map(frame));
+            self.full.extend(self.gathered.remove(&key));
         }
     }
 
-    pub fn poll_message(&mut self) -> Option<Outgoing> {
-        self.full.pop().or_else(|| self.gathered.pop_first().map(frame))
+    pub fn poll_message(&mut self, protocol: &Protocol) -> Option<Outgoing> {
+        let Gathered { peer, boot, answers, .. } =
+            self.full.pop().or_else(|| Some(self.gathered.pop_first()?.1))?;
+        let commit = (protocol.term(), protocol.commit());
+        Some(Outgoing::to(&peer, Message::Answers(Answers { boot, commit, answers })))
     }
-}
-
-fn frame(((_, boot), gathered): ((Seat, u64), Gathered)) -> Outgoing {
-    Outgoing::to(&gathered.peer, Message::Answers(Answers { boot, answers: gathered.answers }))
 }

@@ -15,6 +15,7 @@ impl<S: Service> Driver<S> {
                 self.protocol.handle_peer_gone(&address);
                 self.calls.handle_peer_gone(&address);
             }
+            Event::LinkBroken(address) => self.calls.handle_link_broken(&address, self.now),
             Event::Send(outgoing) => self.send(*outgoing),
             Event::Fetched { reader, from, batches } => {
                 // A deposed leader's entries may have been truncated meanwhile.

@@ -67,7 +67,7 @@ impl<S: Service> Driver<S> {
 
     pub(super) fn send_messages(&mut self) {
         while let Some(outgoing) =
-            self.protocol.poll_message().or_else(|| self.calls.poll_message())
+            self.protocol.poll_message().or_else(|| self.calls.poll_message(&self.protocol))
         {
             self.send(outgoing);
         }

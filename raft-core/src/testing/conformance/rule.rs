@@ -20,6 +20,10 @@ pub struct BrokenRule {
 }
 
 impl BrokenRule {
+    pub(crate) fn new(rule: &'static str, detail: String) -> Self {
+        Self { rule, detail }
+    }
+
     /// The rule, as a short sentence.
     pub fn rule(&self) -> &str {
         self.rule

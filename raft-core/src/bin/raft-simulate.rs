@@ -1,0 +1,5 @@
+//! The deterministic simulator. Run it through `scripts/simulate`.
+
+fn main() -> std::process::ExitCode {
+    raft_core::testing::command::main()
+}

@@ -1,0 +1,111 @@
+//! One seed's run: a drawn cluster under a drawn mix of faults, which must then recover.
+
+mod clients;
+mod faults;
+mod operator;
+mod plan;
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use super::rig::{Cluster, Weather};
+use crate::{Consistency, Index, NodeId, Status};
+use plan::Plan;
+
+/// How many of the longest election timeouts the cluster gets to serve again and converge.
+const RECOVERY: u32 = 100;
+/// How many different queries a user's state machine is asked.
+const QUERIES: u64 = 16;
+
+pub async fn run_seed(cluster: Cluster) {
+    let plan = Plan::draw(&cluster.world);
+    cluster.world.note(format!("{plan:?}"));
+    cluster.network.wires.lock().weather = Weather::calm(plan.weather.delay.clone());
+    for id in (1..=plan.founders + plan.spares).map(NodeId::new) {
+        cluster.add_host(id, plan.draw_setup(&cluster.world, id));
+        cluster.disk(id).lock().latency = cluster.world.draw(0..=plan.disk_latency);
+        cluster.start(id).await;
+    }
+    cluster.network.wires.lock().weather = plan.weather.clone();
+    found(&cluster, &plan).await;
+
+    let end = Instant::now() + plan.duration;
+    let mut callers = vec![tokio::spawn(operator::run(cluster.clone(), plan.clone(), end))];
+    let client = |_| tokio::spawn(clients::run(cluster.clone(), plan.clone(), end));
+    callers.extend((0..plan.clients).map(client));
+    faults::run(&cluster, &plan, end).await;
+
+    let limit = plan.longest_timeout() * RECOVERY;
+    let answered = || callers.iter().all(|caller| caller.is_finished());
+    cluster.until(limit, "every call gets an answer", answered).await;
+    for failure in join_all(callers).await.into_iter().filter_map(Result::err) {
+        cluster.world.check(Err(("no call panics", failure.to_string())));
+    }
+    converge(&cluster, limit).await;
+}
+
+/// Several nodes may be told to found the cluster at once.
+async fn found(cluster: &Cluster, plan: &Plan) {
+    let has_database = |id| cluster.status(id).is_some_and(|status| status.database_id.is_some());
+    for _ in 0..50 {
+        let racers =
+            (0..cluster.world.pick(&[1, 1, 2, 3])).map(|_| cluster.world.draw(1..=plan.founders));
+        let racers: Vec<_> =
+            racers.map(|id| cluster.call(id, async |raft| raft.init().await)).collect();
+        join_all(racers).await;
+        if cluster.ids().into_iter().any(has_database) {
+            return;
+        }
+        sleep(plan.longest_timeout() * 4).await;
+    }
+    cluster.give_up("a cluster is founded").await;
+}
+
+async fn converge(cluster: &Cluster, limit: Duration) {
+    let deadline = Instant::now() + limit;
+    loop {
+        // With a majority's disks lost, waiting is the right outcome. It must stay safe meanwhile.
+        if !cluster.world.invariants.lock().can_recover(None) {
+            return sleep(limit / 10).await;
+        }
+        for id in cluster.ids() {
+            cluster.start(id).await;
+        }
+        let Err(lacking) = check_converged(cluster).await else { return };
+        if Instant::now() >= deadline {
+            cluster.give_up(&lacking).await;
+        }
+        sleep(limit / 100).await;
+    }
+}
+
+async fn check_converged(cluster: &Cluster) -> Result<(), String> {
+    let leader = cluster.leader().ok_or("a leader is elected")?;
+    let Status { members, joint, .. } = cluster.status(leader).ok_or("the leader runs")?;
+    if joint || members.iter().any(|member| member.rejoining) {
+        return Err("changes of membership end".into());
+    }
+    let mut last = Index::default();
+    for id in members.iter().map(|member| member.id) {
+        last =
+            cluster.write(id, 0).await.map_err(|error| format!("node {id} writes: {error}"))?.index;
+    }
+    // A read that misses an acknowledged write fails the run, so none is lost if these pass.
+    for id in members.iter().map(|member| member.id) {
+        let (failed, position) = (
+            |error| format!("node {id} reads: {error}"),
+            cluster.world.history.lock().acknowledged,
+        );
+        cluster.read(id, Consistency::Linearizable, 0, 0).await.map_err(failed)?;
+        for query in 0..QUERIES {
+            cluster.read(id, Consistency::Stale(last), query, position).await.map_err(failed)?;
+        }
+        let queued = cluster.call(id, async |raft| Ok(raft.metrics().queue_bytes)).await;
+        if queued != Ok(0) {
+            return Err(format!("node {id} frees its queue: {queued:?}"));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,374 @@
+//! Hosts, and what can be done to them and asked of them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::disk::{Disk, INJECTED_FAILURE, SimStorage};
+use super::guest::Guests;
+use super::ledger::{Ledger, Seen, Write};
+use super::network::{Network, SimNetwork};
+use super::process::Process;
+use super::world::{Event, Violation, World, require};
+use crate::node::{Clock, Environment};
+use crate::{
+    Config, Consistency, Error, ErrorKind, Indexed, MemberRole, NodeId, Raft, Result, Role, Status,
+};
+
+/// Runs `script` in virtual time, and returns the hash of all events.
+pub fn run(
+    seed: u64,
+    events_kept: usize,
+    guests: Option<Arc<dyn Guests>>,
+    script: impl AsyncFnOnce(Cluster),
+) -> Result<u64, Violation> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    // Otherwise the order of tasks could depend on how long they really take.
+    builder.global_queue_interval(31).enable_time().start_paused(true);
+    let runtime = builder.build().expect("a runtime with no I/O always builds");
+    runtime.block_on(async {
+        let world = Arc::new(World::new(seed, events_kept));
+        let network = Network::start(world.clone());
+        let cluster = Cluster { world: world.clone(), network, hosts: Arc::default(), guests };
+        let hosts = cluster.hosts.clone();
+        tokio::select! {
+            biased;
+            () = world.violation.wait(|found| found.as_ref().map(drop)) => {}
+            () = script(cluster) => {}
+        }
+        // A trap refers to the cluster, which would otherwise never be freed.
+        let hosts = std::mem::take(&mut *hosts.lock());
+        hosts.into_values().filter_map(|host| host.process).for_each(|process| process.kill());
+        world.violation.read(Clone::clone).map_or(Ok(world.trace_hash()), Err)
+    })
+}
+
+pub fn address(id: impl Into<NodeId>) -> String {
+    format!("host{}", id.into())
+}
+
+/// How a host's node is started.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub config: Config,
+    pub address: String,
+    pub join: Vec<String>,
+    pub role: MemberRole,
+    pub priority: u32,
+    /// How fast its clock runs.
+    pub speed: f64,
+    /// Bytes added to each of its snapshots.
+    pub ballast: usize,
+}
+
+impl Setup {
+    /// A voter that joins hosts 1 to `founders`.
+    pub fn new(id: impl Into<NodeId>, founders: u64, config: Config) -> Self {
+        let (address, join) = (address(id), (1..=founders).map(address).collect());
+        Self { config, address, join, role: MemberRole::Voter, priority: 0, speed: 1.0, ballast: 0 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    /// Peers see its links close.
+    Kill,
+    /// Peers see only silence, and what was not synced is lost.
+    PowerLoss,
+}
+
+struct Host {
+    setup: Setup,
+    disk: Disk,
+    slowness: Arc<AtomicU64>,
+    process: Option<Arc<Process>>,
+    raft: Option<Raft<Ledger>>,
+}
+
+#[derive(Clone)]
+pub struct Cluster {
+    pub world: Arc<World>,
+    pub network: Arc<Network>,
+    hosts: Arc<Mutex<BTreeMap<NodeId, Host>>>,
+    guests: Option<Arc<dyn Guests>>,
+}
+
+impl Cluster {
+    fn host<T>(&self, id: impl Into<NodeId>, use_it: impl FnOnce(&mut Host) -> T) -> T {
+        use_it(self.hosts.lock().get_mut(&id.into()).expect("the host was added"))
+    }
+
+    pub fn add_host(&self, id: impl Into<NodeId>, setup: Setup) {
+        let (id, disk) = (id.into(), Disk::default());
+        self.world.invariants.lock().disks.insert(id, vec![disk.clone()]);
+        self.hosts
+            .lock()
+            .insert(id, Host { setup, disk, slowness: Arc::default(), process: None, raft: None });
+    }
+
+    pub fn ids(&self) -> Vec<NodeId> {
+        self.hosts.lock().keys().copied().collect()
+    }
+
+    /// The change takes effect at the next start.
+    pub fn change_setup(&self, id: impl Into<NodeId>, change: impl FnOnce(&mut Setup)) {
+        self.host(id, |host| change(&mut host.setup));
+    }
+
+    pub fn disk(&self, id: impl Into<NodeId>) -> Disk {
+        self.host(id, |host| host.disk.clone())
+    }
+
+    /// Sets the most milliseconds that the state machine dawdles.
+    pub fn slow_apply(&self, id: impl Into<NodeId>, millis: u64) {
+        self.host(id, |host| host.slowness.store(millis, Relaxed));
+    }
+
+    pub fn process(&self, id: impl Into<NodeId>) -> Option<Arc<Process>> {
+        self.host(id, |host| host.process.clone())
+    }
+
+    /// The status of a node that is running, even if frozen.
+    pub fn status(&self, id: impl Into<NodeId>) -> Option<Status> {
+        self.host(id, |host| host.raft.as_ref().map(|raft| raft.status()))
+    }
+
+    /// Of the running nodes that think they lead, the one with the latest term.
+    pub fn leader(&self) -> Option<NodeId> {
+        let hosts = self.hosts.lock();
+        let leads =
+            |status: &Status| (status.role == Role::Leader).then_some((status.term, status.id));
+        let leaders =
+            hosts.values().filter_map(|host| host.raft.as_ref()?.shared.status.read(leads));
+        leaders.max().map(|(_, id)| id)
+    }
+
+    /// Starts the host's node unless it runs. An injected failure or a crash leaves it down.
+    pub async fn start(&self, id: impl Into<NodeId>) {
+        let id = id.into();
+        if self.process(id).is_some() {
+            return;
+        }
+        self.world.note(format!("start {id}"));
+        let process = Process::new(id, self.world.clone());
+        let (setup, disk, slowness) = self.host(id, |host| {
+            host.process = Some(process.clone());
+            (host.setup.clone(), host.disk.clone(), host.slowness.clone())
+        });
+        let Setup { config, address, join, role, priority, speed, ballast } = setup;
+        self.network.wires.lock().names.insert(address.clone(), id);
+        let guest = self.guests.as_ref().map(|guests| guests.guest());
+        let builder = Raft::builder(id)
+            .storage(SimStorage { disk: disk.clone(), process: process.clone() })
+            .network(SimNetwork {
+                network: self.network.clone(),
+                process: process.clone(),
+                disk,
+                address,
+            })
+            .state_machine(Ledger {
+                process: process.clone(),
+                state: Mutex::default(),
+                guest,
+                slowness,
+                ballast,
+            })
+            .config(config)
+            .join(join)
+            .role(role)
+            .priority(priority);
+        // Wall clocks are hours apart, and jump at each restart.
+        let clock = Clock {
+            origin: Instant::now(),
+            simulated: Some((speed, self.world.draw(0..=1 << 26))),
+        };
+        let supervisor = Some(Arc::new(process.clone()) as _);
+        let environment = Environment { seed: self.world.draw(0..=u64::MAX), clock, supervisor };
+        match process.run(builder.start_in(environment)).await {
+            Some(Ok(raft)) => {
+                let (cluster, node) = (self.clone(), crate::Node::clone(&raft));
+                self.host(id, |host| host.raft = Some(raft));
+                tokio::spawn(async move {
+                    if let Some(end) = process.run(node.stopped()).await {
+                        cluster.handle_exit(id, end);
+                    }
+                });
+            }
+            Some(Err(error)) => self.handle_exit(id, Err(error)),
+            None => {}
+        }
+    }
+
+    fn handle_exit(&self, id: NodeId, end: Result<()>) {
+        if let Err(error) = end {
+            let hung = error.kind() == ErrorKind::Timeout;
+            let expected = hung || error.message().contains(INJECTED_FAILURE);
+            let rule = "a node stops only for a fault of its disk";
+            self.world.check(require(expected, rule, || format!("node {id}: {error}")));
+        }
+        self.crash(id, Crash::Kill);
+    }
+
+    pub fn crash(&self, id: impl Into<NodeId>, how: Crash) {
+        let id = id.into();
+        let (process, raft) = self.host(id, |host| (host.process.take(), host.raft.take()));
+        let Some(process) = process else { return };
+        self.world.note(format!("{how:?} {id}"));
+        process.kill();
+        drop(raft);
+        if how == Crash::PowerLoss {
+            self.disk(id).lock().lose_power(&self.world);
+            self.network.wires.lock().dark.insert(id);
+        }
+        self.network.close(id);
+    }
+
+    /// Cuts the power just before or after one of the node's next changes to its disk.
+    pub fn lose_power_after(&self, id: impl Into<NodeId>, steps: u64) {
+        let (id, cluster) = (id.into(), self.clone());
+        if let Some(process) = self.process(id) {
+            process.set_trap(steps, move || cluster.crash(id, Crash::PowerLoss));
+        }
+    }
+
+    /// Stops the node, and gives its host an empty disk.
+    pub fn wipe(&self, id: impl Into<NodeId>) {
+        let (id, disk) = (id.into(), Disk::default());
+        self.crash(id, Crash::Kill);
+        self.world.note(format!("wipe {id}"));
+        disk.lock().latency = self.disk(id).lock().latency;
+        self.world.invariants.lock().disks.entry(id).or_default().push(disk.clone());
+        self.host(id, |host| host.disk = disk);
+    }
+
+    pub fn set_frozen(&self, id: impl Into<NodeId>, frozen: bool) {
+        if let Some(process) = self.process(id) {
+            self.world.note(format!("{} {}", if frozen { "freeze" } else { "thaw" }, process.id));
+            process.set_frozen(frozen);
+        }
+    }
+
+    /// Cuts both directions between two hosts.
+    #[cfg(test)]
+    pub fn cut(&self, a: impl Into<NodeId>, b: impl Into<NodeId>) {
+        let (a, b) = (a.into(), b.into());
+        self.world.note(format!("cut {a}-{b}"));
+        self.network.wires.lock().cut.extend([(a, b), (b, a)]);
+    }
+
+    #[cfg(test)]
+    pub fn isolate(&self, id: impl Into<NodeId>) {
+        let id = id.into();
+        self.ids().into_iter().filter(|other| *other != id).for_each(|other| self.cut(id, other));
+    }
+
+    pub fn heal(&self) {
+        self.world.note("heal all links");
+        self.network.wires.lock().cut.clear();
+    }
+
+    /// Makes a call from inside a node's process, so that it is frozen and killed with it.
+    pub async fn call<T, F>(
+        &self,
+        id: impl Into<NodeId>,
+        call: impl FnOnce(Raft<Ledger>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let running = self.host(id, |host| host.process.clone().zip(host.raft.clone()));
+        let down = || Error::new(ErrorKind::Network, "the node is down");
+        let (process, raft) = running.ok_or_else(down)?;
+        process
+            .run(async { call(raft).await })
+            .await
+            .unwrap_or_else(|| Err(down().with_outcome_unknown()))
+    }
+
+    /// Makes one write of about `size` bytes by whatever means, and checks what it is told.
+    pub async fn checked_write<F>(
+        &self,
+        size: usize,
+        send: impl FnOnce(Write) -> F,
+    ) -> Result<Indexed<Seen>>
+    where
+        F: Future<Output = Result<Indexed<Seen>>>,
+    {
+        let (write, floor) = {
+            let mut history = self.world.history.lock();
+            (history.new_write(), history.acknowledged)
+        };
+        let payload = match &self.guests {
+            Some(guests) => guests.command(self.world.draw(0..=u64::MAX)).unwrap_or_else(|cause| {
+                self.world.check(Err(("a command encodes", cause.to_string())));
+                Bytes::new()
+            }),
+            None => vec![0; size].into(),
+        };
+        let result = send(Write(write, payload)).await;
+        let mut history = self.world.history.lock();
+        let (what, checked) = match &result {
+            Ok(response) => ("acknowledged write", history.wrote(write, floor, response)),
+            Err(error) if error.is_outcome_unknown() => ("unknown write", Ok(())),
+            Err(_) => ("refused write", history.refused(write)),
+        };
+        drop(history);
+        self.world.record(Event::Number(NodeId::default(), what, write));
+        self.world.check(checked);
+        result
+    }
+
+    pub async fn write(&self, id: impl Into<NodeId>, size: usize) -> Result<Indexed<Seen>> {
+        let propose = |write| self.call(id, async |raft| raft.propose_indexed(write).await);
+        self.checked_write(size, propose).await
+    }
+
+    /// A stale read must see position `least`. The others must see all that was acknowledged.
+    pub async fn read(
+        &self,
+        id: impl Into<NodeId>,
+        consistency: Consistency,
+        query: u64,
+        least: u64,
+    ) -> Result<Indexed<Seen>> {
+        let id = id.into();
+        let reading = async |raft: Raft<Ledger>| {
+            let (rule, floor) = match consistency {
+                Consistency::Stale(_) => ("a stale read sees its minimum index", least),
+                _ => ("linearizability", self.world.history.lock().acknowledged),
+            };
+            let answer = raft.query_with(query, consistency).await?;
+            self.world.record(Event::Number(id, "read position", answer.value.position));
+            let checked = self.world.history.lock().read(rule, floor, query, &answer);
+            self.world.check(checked);
+            Ok(answer)
+        };
+        self.call(id, reading).await
+    }
+
+    /// Waits in virtual time. If `holds` is not true within `limit`, the run fails.
+    pub async fn until(&self, limit: Duration, what: &str, mut holds: impl FnMut() -> bool) {
+        let deadline = Instant::now() + limit;
+        while !holds() {
+            if Instant::now() >= deadline {
+                self.give_up(what).await;
+            }
+            tokio::time::sleep((limit / 1000).max(Duration::from_millis(1))).await;
+        }
+    }
+
+    /// Fails the run, which never comes back here.
+    pub async fn give_up(&self, what: &str) {
+        let describe = |id: NodeId| {
+            format!("\n  {:?}", self.status(id).map(|s| Status { elections: Vec::new(), ..s }))
+        };
+        let statuses: String = self.ids().into_iter().map(describe).collect();
+        self.world.check(Err(("the cluster makes progress", format!("in time, {what}{statuses}"))));
+        std::future::pending().await
+    }
+}

@@ -1,0 +1,228 @@
+//! A disk that is slow, hangs, fails, and forgets what was not synced.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until};
+
+use super::process::Process;
+use super::world::{Check, Event, World, require};
+use crate::format::{HardState, Manifest, unseal};
+use crate::{Index, LogWrite, PartName, RaftStorage, Record, SnapshotId, Stored};
+
+pub const INJECTED_FAILURE: &str = "a simulated disk error";
+
+#[derive(Default)]
+pub struct Part {
+    pub bytes: Vec<u8>,
+    synced: usize,
+}
+
+/// What outlives a process. A log write is here from the moment that it is durable.
+#[derive(Default)]
+pub struct Platter {
+    pub stored: Stored,
+    pub state: Option<HardState>,
+    pub manifest: Option<Manifest>,
+    pub records: BTreeMap<Index, Bytes>,
+    pub parts: BTreeMap<SnapshotId, BTreeMap<PartName, Part>>,
+    /// The most milliseconds that an operation takes.
+    pub latency: u64,
+    pub hung_until: Option<Instant>,
+    pub fails_next_write: bool,
+}
+
+pub type Disk = Arc<Mutex<Platter>>;
+
+impl Platter {
+    pub fn hang(&mut self, span: Duration) {
+        self.hung_until = Some(Instant::now() + span);
+    }
+
+    pub fn lose_power(&mut self, world: &World) {
+        for parts in self.parts.values_mut() {
+            parts.retain(|_, part| {
+                let unsynced = part.synced as u64..=part.bytes.len() as u64;
+                part.bytes.truncate(world.draw(unsynced) as usize);
+                if part.bytes.len() > part.synced && world.chance(0.3) {
+                    part.bytes[part.synced] ^= 0x55;
+                }
+                part.synced > 0 || world.chance(0.7)
+            });
+        }
+        self.parts.retain(|_, parts| !parts.is_empty());
+    }
+
+    fn apply(&mut self, write: LogWrite) -> Check {
+        let rule = "the node keeps the storage's contract";
+        if let Some(index) = write.truncate_after {
+            self.records.split_off(&index.next());
+        }
+        if let Some(index) = write.purge_through {
+            self.records = self.records.split_off(&index.next());
+        }
+        for Record { index, data } in write.records {
+            let rises = self.records.last_key_value().is_none_or(|(last, _)| *last < index);
+            require(rises, rule, || format!("record {index} does not follow the log"))?;
+            self.records.insert(index, data);
+        }
+        if let Some(bytes) = write.state {
+            let state: HardState = unseal("state", &bytes).map_err(|e| (rule, e.to_string()))?;
+            let before = self.state.as_ref().map(|state| state.term).unwrap_or_default();
+            require(state.term >= before, "a node's term never falls", || {
+                format!("term {} is written over {before}", state.term)
+            })?;
+            (self.state, self.stored.state) = (Some(state), Some(bytes));
+        }
+        if let Some(bytes) = write.manifest {
+            self.manifest = Some(unseal("manifest", &bytes).map_err(|e| (rule, e.to_string()))?);
+            self.stored.manifest = Some(bytes);
+        }
+        self.check_snapshot()
+    }
+
+    fn check_snapshot(&self) -> Check {
+        let Some(manifest) = &self.manifest else { return Ok(()) };
+        let parts = self.parts.get(&manifest.id);
+        let durable = manifest.parts.iter().all(|info| {
+            let part = parts.and_then(|parts| parts.get(&info.name));
+            part.is_some_and(|part| part.synced as u64 == info.size)
+        });
+        require(durable, "the published snapshot is whole and synced", || format!("{manifest:?}"))
+    }
+}
+
+pub struct SimStorage {
+    pub disk: Disk,
+    pub process: Arc<Process>,
+}
+
+impl SimStorage {
+    async fn wait(&self) {
+        let latency = self.disk.lock().latency;
+        self.process.world.pause(latency).await;
+        loop {
+            let hung_until = self.disk.lock().hung_until.filter(|until| *until > Instant::now());
+            match hung_until {
+                Some(until) => sleep_until(until).await,
+                None => return,
+            }
+        }
+    }
+
+    /// The power can fail just before the change, or after it but before the node hears of it.
+    async fn change(
+        &self,
+        (what, number): (&'static str, u64),
+        change: impl FnOnce(&mut Platter) -> Check + Send,
+    ) -> io::Result<()> {
+        let Process { id, world, .. } = &*self.process;
+        self.wait().await;
+        self.process.step().await;
+        let fails = std::mem::take(&mut self.disk.lock().fails_next_write);
+        if !fails || world.chance(0.3) {
+            world.record(Event::Number(*id, what, number));
+            let checked = change(&mut self.disk.lock());
+            world.check(checked);
+        }
+        self.process.step().await;
+        if world.chance(0.1) {
+            self.wait().await;
+        }
+        if fails { Err(io::Error::other(INJECTED_FAILURE)) } else { Ok(()) }
+    }
+}
+
+#[async_trait]
+impl RaftStorage for SimStorage {
+    fn name(&self) -> String {
+        format!("disk {}", self.process.id)
+    }
+
+    async fn load(&self) -> io::Result<Stored> {
+        Ok(self.disk.lock().stored.clone())
+    }
+
+    async fn write(&self, write: LogWrite) -> io::Result<()> {
+        let last = write.records.last().map_or(0, |record| record.index.get());
+        self.change(("synced a write through", last), |platter| platter.apply(write)).await
+    }
+
+    async fn read(&self, from: Index, max_bytes: usize) -> io::Result<Vec<Record>> {
+        self.wait().await;
+        let (mut records, mut size) = (Vec::new(), 0);
+        for (index, data) in self.disk.lock().records.range(from..) {
+            size += data.len();
+            if size > max_bytes && !records.is_empty() {
+                break;
+            }
+            records.push(Record::new(*index, data.clone()));
+        }
+        // What was read may be out of date by the time it arrives.
+        if self.process.world.chance(0.3) {
+            self.wait().await;
+        }
+        Ok(records)
+    }
+
+    async fn snapshots(&self) -> io::Result<Vec<SnapshotId>> {
+        Ok(self.disk.lock().parts.keys().copied().collect())
+    }
+
+    async fn write_part(
+        &self,
+        id: SnapshotId,
+        name: &PartName,
+        offset: u64,
+        data: Bytes,
+    ) -> io::Result<()> {
+        self.change(("wrote a part at", offset), |platter| {
+            let part = platter.parts.entry(id).or_default().entry(name.clone()).or_default();
+            let (offset, end) = (offset as usize, part.bytes.len());
+            require(offset <= end, "the node keeps the storage's contract", || {
+                format!("part {name} is written at {offset}, past its end at {end}")
+            })?;
+            part.bytes.truncate(offset);
+            part.synced = part.synced.min(offset);
+            part.bytes.extend_from_slice(&data);
+            platter.check_snapshot()
+        })
+        .await
+    }
+
+    async fn read_part(
+        &self,
+        id: SnapshotId,
+        name: &PartName,
+        offset: u64,
+        len: usize,
+    ) -> io::Result<Bytes> {
+        self.wait().await;
+        let platter = self.disk.lock();
+        let part = platter.parts.get(&id).and_then(|parts| parts.get(name));
+        let rest = part.and_then(|part| part.bytes.get(offset as usize..)).unwrap_or_default();
+        Ok(Bytes::copy_from_slice(&rest[..len.min(rest.len())]))
+    }
+
+    async fn sync_snapshot(&self, id: SnapshotId) -> io::Result<()> {
+        self.change(("synced snapshot", id.get()), |platter| {
+            let parts = platter.parts.get_mut(&id).into_iter().flat_map(BTreeMap::values_mut);
+            parts.for_each(|part| part.synced = part.bytes.len());
+            Ok(())
+        })
+        .await
+    }
+
+    async fn remove_snapshot(&self, id: SnapshotId) -> io::Result<()> {
+        self.change(("removed snapshot", id.get()), |platter| {
+            platter.parts.remove(&id);
+            platter.check_snapshot()
+        })
+        .await
+    }
+}

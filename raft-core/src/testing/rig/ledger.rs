@@ -1,0 +1,126 @@
+//! The simulated service: a hash chain of all that was applied.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::guest::Guest;
+use super::history::Step;
+use super::process::Process;
+use super::world::mix;
+use crate::format::{seal, unseal};
+use crate::{BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot};
+
+const OWN_PART: &str = "simulator.ledger";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Write(pub u64, pub Bytes);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seen {
+    /// How many steps the state has taken.
+    pub position: u64,
+    pub digest: u64,
+    pub guest_answer: u64,
+}
+
+pub struct Ledger {
+    pub process: Arc<Process>,
+    pub state: Mutex<Seen>,
+    pub guest: Option<Box<dyn Guest>>,
+    /// The most milliseconds that applying a batch takes.
+    pub slowness: Arc<AtomicU64>,
+    /// Bytes added to each snapshot, so that a transfer has many chunks.
+    pub ballast: usize,
+}
+
+impl Service for Ledger {
+    type Command = Write;
+    type Response = Seen;
+    type Query = u64;
+    type Answer = Seen;
+}
+
+impl Ledger {
+    fn step(&self, context: Context, write: Option<u64>, guest_response: u64) -> Seen {
+        let time = context.time().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+        let session = context.session().unwrap_or_default().get();
+        let inputs = [write.unwrap_or(0), session, time.as_millis() as u64, guest_response];
+        let mut state = self.state.lock();
+        state.position += 1;
+        state.digest = inputs.into_iter().fold(state.digest, mix);
+        let Process { id, world, .. } = &*self.process;
+        let step = Step { index: context.index(), write, digest: state.digest };
+        let checked = world.history.lock().applied(*id, state.position, step);
+        world.check(checked);
+        *state
+    }
+
+    async fn dawdle(&self) {
+        self.process.world.pause(self.slowness.load(Relaxed)).await;
+    }
+}
+
+#[async_trait]
+impl StateMachine for Ledger {
+    type Service = Self;
+
+    fn format(&self) -> String {
+        "ledger".into()
+    }
+
+    async fn apply(&self, batch: Vec<(Context, Write)>) -> Result<Vec<Seen>, BoxError> {
+        self.dawdle().await;
+        let from_guest = match &self.guest {
+            Some(guest) => guest.apply(&batch)?,
+            None => vec![0; batch.len()],
+        };
+        let step = |((context, Write(write, _)), guest)| self.step(context, Some(write), guest);
+        let responses = batch.into_iter().zip(from_guest).map(step).collect();
+        // Queries can see the new state before the node knows of it.
+        self.dawdle().await;
+        Ok(responses)
+    }
+
+    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
+        self.guest.iter().try_for_each(|guest| guest.end_session(context))?;
+        self.step(context, None, 0);
+        Ok(())
+    }
+
+    async fn query(&self, query: u64) -> Result<Seen, BoxError> {
+        let guest_answer = self.guest.as_ref().map_or(Ok(0), |guest| guest.query(query))?;
+        Ok(Seen { guest_answer, ..*self.state.lock() })
+    }
+
+    async fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        self.dawdle().await;
+        let snapshot = self.guest.as_ref().map_or(Ok(Snapshot::new()), |guest| guest.snapshot())?;
+        let state = *self.state.lock();
+        let ballast: Bytes =
+            (0..self.ballast).map(|at| (state.digest >> (at % 57)) as u8).collect();
+        Ok(snapshot.bytes(PartName::new(OWN_PART)?, seal(&(state, ballast))))
+    }
+
+    async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
+        self.dawdle().await;
+        let (mut state, mut guest_parts) = (Seen::default(), None);
+        if let Some(snapshot) = snapshot {
+            (state, _) =
+                unseal::<(Seen, Bytes)>(OWN_PART, &snapshot.part(OWN_PART)?.bytes().await?)?;
+            let parts = guest_parts.insert(Vec::new());
+            for part in snapshot.parts().iter().filter(|part| part.name().as_str() != OWN_PART) {
+                parts.push((part.name().clone(), part.bytes().await?));
+            }
+        }
+        if let Some(guest) = &self.guest {
+            guest.restore(guest_parts)?;
+        }
+        *self.state.lock() = state;
+        Ok(())
+    }
+}

@@ -1,0 +1,18 @@
+//! Real nodes on simulated disks and a simulated network, in virtual time on one thread, with
+//! Raft's rules checked at every step. Random runs and scripted tests both use it.
+
+mod cluster;
+mod disk;
+mod guest;
+mod history;
+mod invariants;
+mod ledger;
+mod network;
+mod process;
+mod world;
+
+pub use cluster::{Cluster, Crash, Setup, address, run};
+pub use guest::{Guest, Guests, Hosted};
+pub use ledger::{Ledger, Seen, Write};
+pub use network::Weather;
+pub use world::{Violation, World};
