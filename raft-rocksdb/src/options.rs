@@ -40,7 +40,7 @@ pub struct RocksOptions {
 
 impl Default for RocksOptions {
     fn default() -> Self {
-        Self { memory_budget: 192 * MIB, compression: false, tune_log: None, tune_state: None }
+        Self { memory_budget: 224 * MIB, compression: false, tune_log: None, tune_state: None }
     }
 }
 
@@ -51,7 +51,7 @@ impl RocksOptions {
     }
 
     /// Bytes for the write buffers and the read cache of both databases together. The default is
-    /// 192 MiB, and opening refuses less than 16 MiB. Most of it caches the state.
+    /// 224 MiB, and opening refuses less than 16 MiB. Most of it caches the state.
     pub fn memory_budget(mut self, bytes: usize) -> Self {
         self.memory_budget = bytes;
         self
@@ -84,12 +84,12 @@ impl RocksOptions {
     /// Records arrive in key order, so a flushed file overlaps no other. It moves to the last level
     /// without being rewritten, and stays there until a purge deletes it whole.
     pub(crate) fn for_log(&self) -> Result<Options> {
-        let (mut options, mut table) = self.base(self.log_memtable())?;
+        let (mut options, mut table) = self.base()?;
         options.set_num_levels(2);
         options.set_level_zero_file_num_compaction_trigger(1);
-        options.set_target_file_size_base(self.log_memtable() as u64);
+        options.set_target_file_size_base(self.memtable_size() as u64);
         // The vote's column family never fills a memtable, and would keep every WAL file alive.
-        options.set_max_total_wal_size((MEMTABLES * self.log_memtable()) as u64);
+        options.set_max_total_wal_size((MEMTABLES * self.memtable_size()) as u64);
         options.set_max_open_files(128);
         // This sizes the thread pools of the process, so that the log never waits for the state.
         options.set_max_background_jobs(8);
@@ -105,9 +105,9 @@ impl RocksOptions {
     }
 
     pub(crate) fn for_state(&self) -> Result<Options> {
-        let (mut options, mut table) = self.base(self.state_memtable())?;
-        // Each compaction of level 0 rewrites the level below, so let many small files gather.
-        options.set_level_zero_file_num_compaction_trigger(20);
+        let (mut options, mut table) = self.base()?;
+        // Each compaction of level 0 rewrites the level below, so let many files gather.
+        options.set_level_zero_file_num_compaction_trigger(12);
         options.set_max_bytes_for_level_base(256 << 20);
         options.set_target_file_size_base(32 << 20);
         options.set_max_open_files(512);
@@ -118,7 +118,7 @@ impl RocksOptions {
             options.set_bottommost_compression_type(DBCompressionType::Lz4);
         }
 
-        let memtables = MEMTABLES * (self.log_memtable() + self.state_memtable());
+        let memtables = 2 * MEMTABLES * self.memtable_size();
         let mut cache = LruCacheOptions::default();
         cache.set_capacity(self.memory_budget - memtables);
         cache.set_num_shard_bits(3);
@@ -132,16 +132,11 @@ impl RocksOptions {
         finish(options, &self.tune_state)
     }
 
-    fn log_memtable(&self) -> usize {
-        (self.memory_budget / 12).min(16 * MIB)
+    fn memtable_size(&self) -> usize {
+        (self.memory_budget / 14).min(16 * MIB)
     }
 
-    /// A snapshot flushes the memtable while applying waits, so its size sets that pause.
-    fn state_memtable(&self) -> usize {
-        (self.memory_budget / 24).min(8 * MIB)
-    }
-
-    fn base(&self, memtable: usize) -> Result<(Options, BlockBasedOptions)> {
+    fn base(&self) -> Result<(Options, BlockBasedOptions)> {
         if self.memory_budget < MIN_MEMORY_BUDGET {
             let budget = self.memory_budget;
             return Err(invalid(format!("the memory budget of {budget} bytes is under 16 MiB")));
@@ -149,7 +144,7 @@ impl RocksOptions {
         // The bindings have no setter for this. The state is thrown away when it closes.
         let unflushed = "avoid_flush_during_shutdown=true";
         let mut options = Options::default().get_options_from_string(unflushed).map_err(invalid)?;
-        options.set_write_buffer_size(memtable);
+        options.set_write_buffer_size(self.memtable_size());
         options.set_max_write_buffer_number(MEMTABLES as i32);
         options.set_compression_type(DBCompressionType::None);
         options.set_level_zero_slowdown_writes_trigger(48);

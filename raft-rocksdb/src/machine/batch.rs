@@ -30,6 +30,10 @@ impl<'a> Batch<'a> {
         batch.stored.check()?;
         let responses = responses?;
         if !batch.changes.is_empty() {
+            // Before the write, which the checkpoint may then pick up at any moment.
+            if let Some(overwritten) = &mut *database.overwritten.lock() {
+                overwritten.extend(batch.changes.keys().cloned());
+            }
             database.db.write_opt(batch.encode(), &database.unlogged).at(database.path())?;
         }
         Ok(responses)

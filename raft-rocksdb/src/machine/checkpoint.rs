@@ -1,7 +1,12 @@
 //! Between a database and a snapshot, whose parts are the files of a checkpoint.
+//!
+//! A checkpoint waits for a flush and several syncs, so commands go on while it is made, and it may
+//! catch some of them. The snapshot therefore has one more table, with the earlier value of each
+//! key that was written meanwhile. Restoring lays that over the checkpoint.
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::TryStreamExt;
@@ -9,6 +14,8 @@ use raft_core::{
     BoxError, Error, ErrorKind, PartName, Result, Snapshot, StoredPart, StoredSnapshot,
 };
 use rocksdb::checkpoint::Checkpoint;
+use rocksdb::{DB, ReadOptions, SnapshotWithThreadMode, SstFileWriter};
+use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::task::spawn_blocking;
 
@@ -22,21 +29,34 @@ enum FileKind {
     Table,
     /// Small, and says which tables make up the database.
     Catalog,
+    /// The table that takes back later commands.
+    Undo,
 }
 
 /// `None` for a file that a database can be opened without.
 fn kind_of(name: &str) -> Option<FileKind> {
-    if name.ends_with(".sst") || name.ends_with(".blob") {
+    if name.ends_with(".undo") {
+        Some(FileKind::Undo)
+    } else if name.ends_with(".sst") || name.ends_with(".blob") {
         Some(FileKind::Table)
     } else {
         (name == "CURRENT" || name.starts_with("MANIFEST-")).then_some(FileKind::Catalog)
     }
 }
 
-pub(super) fn take(database: &Database) -> Result<Snapshot> {
-    let scratch = database.workspace.scratch()?;
-    let path = scratch.path().join("checkpoint");
-    Checkpoint::new(&database.db).and_then(|point| point.create_checkpoint(&path)).at(&path)?;
+/// Nothing may be applied until `frozen` is called, and only one thread may call this.
+pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapshot> {
+    let state = database.db.snapshot();
+    *database.overwritten.lock() = Some(BTreeSet::new());
+    frozen();
+    let checkpoint = create(database);
+    let overwritten = database.overwritten.lock().take().unwrap_or_default();
+    let (scratch, path) = checkpoint?;
+    if !overwritten.is_empty() {
+        // The node takes files of one name and size to be the same, so borrow the random name.
+        let file = path.join(scratch.path().file_name().unwrap_or_default()).with_extension("undo");
+        write_undo(database, &state, &overwritten, &file).at(&file)?;
+    }
 
     let mut snapshot = Snapshot::new();
     let mut names = folder::names_in(&path)?;
@@ -44,7 +64,7 @@ pub(super) fn take(database: &Database) -> Result<Snapshot> {
     for name in names {
         let (file, name) = (path.join(&name), name.to_string_lossy());
         snapshot = match kind_of(&name) {
-            Some(FileKind::Table) => snapshot.file(PartName::new(name)?, file),
+            Some(FileKind::Table | FileKind::Undo) => snapshot.file(PartName::new(name)?, file),
             Some(FileKind::Catalog) => {
                 snapshot.bytes(PartName::new(name)?, fs::read(&file).at(&file)?)
             }
@@ -52,6 +72,33 @@ pub(super) fn take(database: &Database) -> Result<Snapshot> {
         };
     }
     Ok(snapshot.guard(scratch))
+}
+
+fn create(database: &Database) -> Result<(TempDir, PathBuf)> {
+    let scratch = database.workspace.scratch()?;
+    let path = scratch.path().join("checkpoint");
+    Checkpoint::new(&database.db).and_then(|point| point.create_checkpoint(&path)).at(&path)?;
+    Ok((scratch, path))
+}
+
+fn write_undo(
+    database: &Database,
+    state: &SnapshotWithThreadMode<'_, DB>,
+    keys: &BTreeSet<Vec<u8>>,
+    file: &Path,
+) -> Result<(), rocksdb::Error> {
+    let mut earlier = ReadOptions::default();
+    earlier.set_snapshot(state);
+    earlier.fill_cache(false);
+    let mut table = SstFileWriter::create(&database.workspace.options);
+    table.open(file)?;
+    for key in keys {
+        match database.db.get_pinned_opt(key, &earlier)? {
+            Some(value) => table.put(key, value)?,
+            None => table.delete(key)?,
+        }
+    }
+    table.finish()
 }
 
 /// Builds a new database in a folder of its own, so a failure leaves the current one as it is.
@@ -69,6 +116,7 @@ pub(super) async fn restore(
     });
     let files = files.await??;
 
+    let mut undo = None;
     for part in snapshot.parts() {
         let name = part.name().as_str();
         let kind = kind_of(name).ok_or_else(|| {
@@ -79,8 +127,20 @@ pub(super) async fn restore(
         if kind == FileKind::Catalog || !link(part, &file).await {
             copy(part, &file).await?;
         }
+        if kind == FileKind::Undo {
+            undo = Some(file);
+        }
     }
-    Ok(spawn_blocking(|| Database::open(workspace, files)).await??)
+    Ok(spawn_blocking(|| open(workspace, files, undo)).await??)
+}
+
+fn open(workspace: Arc<Workspace>, files: TempDir, undo: Option<PathBuf>) -> Result<Database> {
+    let database = Database::open(workspace, files)?;
+    if let Some(file) = undo {
+        database.db.ingest_external_file(vec![&file]).at(&file)?;
+        fs::remove_file(&file).at(&file)?;
+    }
+    Ok(database)
 }
 
 /// The node checks the parts, so a table need not be read here.
@@ -97,4 +157,63 @@ async fn copy(part: &StoredPart, path: &Path) -> Result<(), BoxError> {
         file.write_all(&chunk).await.at(path)?;
     }
     Ok(file.flush().await.at(path)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Bound::Unbounded;
+
+    use raft_core::Bytes;
+
+    use super::super::batch::Batch;
+    use super::super::view::DiskView;
+    use super::super::{ReadKeys, WriteKeys};
+    use super::*;
+    use crate::RocksOptions;
+
+    fn apply(database: &Database, changes: &[(&str, Option<&'static str>)]) {
+        let outcome = Batch::run(database, |keys| {
+            for (key, value) in changes {
+                match value {
+                    Some(value) => keys.put(key.as_bytes(), Bytes::from(*value)),
+                    None => keys.delete(key.as_bytes()),
+                }
+            }
+            Ok(())
+        });
+        outcome.unwrap();
+    }
+
+    fn contents(database: &Database) -> Vec<(Bytes, Bytes)> {
+        DiskView::latest(database).range(Unbounded, Unbounded).map(|row| row.unwrap()).collect()
+    }
+
+    #[test]
+    fn commands_that_a_checkpoint_catches_are_taken_back() -> Result<(), BoxError> {
+        let folder = tempfile::tempdir()?;
+        let workspace = Arc::new(Workspace::claim(folder.path(), &RocksOptions::new())?);
+        let database = Database::create(Arc::clone(&workspace))?;
+        apply(&database, &[("changed", Some("old")), ("deleted", Some("old")), ("kept", Some(""))]);
+        let before = contents(&database);
+        let _snapshot = take(&database, || {
+            apply(&database, &[("changed", Some("new")), ("deleted", None)]);
+            apply(&database, &[("added", Some("new")), ("changed", Some("newer"))]);
+        })?;
+
+        let scratches = fs::read_dir(folder.path().join("working"))?.flatten();
+        let mut checkpoints = scratches.map(|scratch| scratch.path().join("checkpoint"));
+        let checkpoint = checkpoints.find(|path| path.exists()).ok_or("no checkpoint")?;
+        for (undoes, expected) in [(false, contents(&database)), (true, before)] {
+            let (files, mut undo) = (workspace.scratch()?, None);
+            for name in folder::names_in(&checkpoint)? {
+                let file = files.path().join(&name);
+                fs::copy(checkpoint.join(&name), &file)?;
+                if undoes && kind_of(&name.to_string_lossy()) == Some(FileKind::Undo) {
+                    undo = Some(file);
+                }
+            }
+            assert_eq!(contents(&open(Arc::clone(&workspace), files, undo)?), expected);
+        }
+        Ok(())
+    }
 }

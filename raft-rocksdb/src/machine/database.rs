@@ -1,9 +1,11 @@
 //! The working database, and the scratch folders that it and its checkpoints live in.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use raft_core::Result;
 use rocksdb::{DB, Options, ReadOptions, ReadTier, WriteOptions};
 use tempfile::TempDir;
@@ -17,7 +19,7 @@ const SCRATCH_PREFIX: &str = "scratch-";
 
 pub(super) struct Workspace {
     root: PathBuf,
-    options: Options,
+    pub options: Options,
     _folder: Folder,
 }
 
@@ -46,6 +48,8 @@ pub(super) struct Database {
     pub db: DB,
     pub cache_only: ReadOptions,
     pub unlogged: WriteOptions,
+    /// While a checkpoint is being made, the keys written since it was asked for.
+    pub overwritten: Mutex<Option<BTreeSet<Vec<u8>>>>,
     files: TempDir,
     pub workspace: Arc<Workspace>,
 }
@@ -67,7 +71,7 @@ impl Database {
         cache_only.set_read_tier(ReadTier::BlockCache);
         let mut unlogged = WriteOptions::new();
         unlogged.disable_wal(true);
-        Ok(Self { db, cache_only, unlogged, files, workspace })
+        Ok(Self { db, cache_only, unlogged, overwritten: Mutex::default(), files, workspace })
     }
 
     pub fn path(&self) -> &Path {

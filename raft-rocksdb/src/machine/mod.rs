@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 use raft_core::{
     BoxError, Context, Result, Service, Snapshot, StateMachine, StoredSnapshot, async_trait,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::task::spawn_blocking;
 
 use self::batch::Batch;
@@ -45,6 +45,7 @@ pub struct RocksStateMachine<L> {
 
 struct Open {
     applier: Worker,
+    checkpointer: Worker,
     /// There is none before the first restore.
     database: Option<Arc<Database>>,
     workspace: Arc<Workspace>,
@@ -70,17 +71,18 @@ impl<L: Logic> RocksStateMachine<L> {
         let path = path.as_ref();
         let workspace = Arc::new(Workspace::claim(path, options)?);
         let applier = Worker::spawn("raft-apply").at(path)?;
+        let checkpointer = Worker::spawn("raft-checkpoint").at(path)?;
         Ok(Self {
             path: path.to_owned(),
             logic: Arc::new(logic),
-            open: RwLock::new(Some(Open { applier, database: None, workspace })),
+            open: RwLock::new(Some(Open { applier, checkpointer, database: None, workspace })),
             disk_queries: Arc::new(Semaphore::new(DISK_QUERIES as usize)),
         })
     }
 
-    fn with_database<T>(&self, action: impl FnOnce(&Worker, &Arc<Database>) -> T) -> Result<T> {
+    fn with_database<T>(&self, action: impl FnOnce(&Open, &Arc<Database>) -> T) -> Result<T> {
         match &*self.open.read() {
-            Some(Open { applier, database: Some(database), .. }) => Ok(action(applier, database)),
+            Some(open @ Open { database: Some(database), .. }) => Ok(action(open, database)),
             Some(_) => Err(failed(&self.path, "the state has not been restored yet")),
             None => Err(closed(&self.path)),
         }
@@ -90,9 +92,9 @@ impl<L: Logic> RocksStateMachine<L> {
         &self,
         job: impl FnOnce(&L, &Database) -> Result<T, BoxError> + Send + 'static,
     ) -> Result<T, BoxError> {
-        let outcome = self.with_database(|applier, database| {
+        let outcome = self.with_database(|open, database| {
             let (logic, database) = (Arc::clone(&self.logic), Arc::clone(database));
-            applier.run(move || job(&logic, &database))
+            open.applier.run(move || job(&logic, &database))
         })?;
         outcome.await
     }
@@ -147,7 +149,14 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
-        self.on_applier(|_, database| Ok(checkpoint::take(database)?)).await
+        let (announce, frozen) = oneshot::channel();
+        let parts = self.with_database(|open, database| {
+            let database = Arc::clone(database);
+            let announce = || announce.send(()).unwrap_or_default();
+            open.checkpointer.run(move || Ok(checkpoint::take(&database, announce)?))
+        })?;
+        frozen.await?;
+        Ok(Snapshot::deferred(parts))
     }
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {

@@ -92,3 +92,29 @@ async fn new_nodes_catch_up_from_the_tables_on_either_storage() -> Outcome {
     }
     Ok(())
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn snapshots_taken_under_writes_replay_to_the_exact_state() -> Outcome {
+    let (network, folder) = (MemNetwork::new(), tempdir()?);
+    let keys = || (0..3).map(|n| row(n, 0).0).collect::<Vec<_>>();
+    let mut count = 0;
+    for run in 0..4 {
+        let raft = start(&network, 1, folder.path(), &small()).await?;
+        if run == 0 {
+            raft.init().await?;
+        }
+        raft.propose(Command::Grow(keys())).await?;
+        count += 1;
+        let node = raft.clone();
+        let snapshot = tokio::spawn(async move { node.snapshot().await });
+        while !snapshot.is_finished() {
+            raft.propose(Command::Grow(keys())).await?;
+            count += 1;
+        }
+        snapshot.await??;
+        let rows = raft.query(Query::Get(keys())).await?;
+        assert_eq!(rows.iter().map(|(_, value)| value.len()).collect::<Vec<_>>(), [count; 3]);
+        raft.shutdown().await?;
+    }
+    Ok(())
+}

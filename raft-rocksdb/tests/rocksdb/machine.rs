@@ -17,6 +17,12 @@ async fn empty<L: Logic>(logic: L) -> Outcome<(TempDir, Arc<RocksStateMachine<L>
     Ok((folder, Arc::new(machine)))
 }
 
+/// Moves the state into table files. A checkpoint does that, and the next one waits for it.
+async fn flush(machine: &RocksStateMachine<Table>) -> Outcome {
+    drop((machine.snapshot().await?, machine.snapshot().await?));
+    Ok(())
+}
+
 /// Short keys from few bytes, so that they collide and are each other's prefixes.
 fn random_command(random: &mut fastrand::Rng) -> Command {
     let (choice, value) = (random.u8(..8), noise(random.u64(..), random.usize(..4)));
@@ -61,7 +67,7 @@ async fn the_same_logic_gives_the_same_results_on_a_btree_map() -> Outcome {
         let expected = commands.iter().cloned().map(on_map).collect::<Result<Vec<_>, _>>()?;
         assert_eq!(machine.apply(commands.clone()).await?, expected, "{commands:?}");
         if round % 30 == 0 {
-            drop(machine.snapshot().await?);
+            flush(&machine).await?;
         }
         if let Command::Read(query) = random_command(&mut random) {
             assert_eq!(machine.query(query.clone()).await?, Table.query(&map, &query)?);
@@ -97,7 +103,7 @@ async fn a_batch_that_fails_or_panics_writes_nothing() -> Outcome {
 async fn a_value_outside_the_cache_is_found_and_is_then_served_without_a_thread() -> Outcome {
     let (_folder, machine) = empty(Table).await?;
     machine.apply(batch((0..200).map(|n| put(row(n, 1000))))).await?;
-    drop(machine.snapshot().await?);
+    flush(&machine).await?;
     for (key, value) in (0..200).map(|n| row(n, 1000)) {
         let query = || machine.query(Query::CarelessGet(key.clone()));
         assert_eq!(query().await?, [(key.clone(), value.clone())]);
@@ -111,8 +117,10 @@ async fn a_value_outside_the_cache_is_found_and_is_then_served_without_a_thread(
 async fn a_failed_read_is_an_error_even_if_the_logic_ignores_it() -> Outcome {
     let (folder, machine) = empty(Table).await?;
     machine.apply(batch([put(row(1, 100_000))])).await?;
-    drop(machine.snapshot().await?);
-    flip_a_middle_bit(&largest(folder.path(), ".sst"))?;
+    flush(&machine).await?;
+    let mut tables = files(folder.path(), ".sst").into_iter();
+    let table = tables.find(|file| !file.to_string_lossy().contains("checkpoint"));
+    flip_a_middle_bit(&table.ok_or("no table")?)?;
     for query in [Query::CarelessGet(row(1, 0).0), EVERYTHING] {
         let applied = machine.apply(batch([Command::Read(query.clone())])).await;
         for error in [machine.query(query).await.unwrap_err(), applied.unwrap_err()] {

@@ -25,6 +25,7 @@ pub(super) struct Saved {
 
 impl Saved {
     pub async fn read(snapshot: Snapshot) -> Outcome<Self> {
+        let snapshot = ROUND_TRIPS.call("preparing the parts", snapshot.resolve()).await?;
         let (mut parts, mut names) = (Vec::new(), BTreeSet::new());
         for (name, source) in snapshot.parts {
             let allowed = !name.is_reserved() && names.insert(name.clone());
