@@ -14,6 +14,10 @@ const MIB: usize = 1 << 20;
 const MIN_MEMORY_BUDGET: usize = 16 * MIB;
 /// For each database: one being filled, one being flushed, and one to ride out a slow flush.
 const MEMTABLES: usize = 3;
+/// Options that the bindings have no setter for. The state is thrown away when it closes, so it
+/// needs no flush. And without a delay, releasing a RocksDB snapshot has every new file at the
+/// bottom of the tree rewritten, only to clear its sequence numbers.
+const NO_SETTER: &str = "avoid_flush_during_shutdown=true;bottommost_file_compaction_delay=86400";
 
 type Tuning = Option<Arc<dyn Fn(&mut Options) + Send + Sync>>;
 
@@ -141,9 +145,7 @@ impl RocksOptions {
             let budget = self.memory_budget;
             return Err(invalid(format!("the memory budget of {budget} bytes is under 16 MiB")));
         }
-        // The bindings have no setter for this. The state is thrown away when it closes.
-        let unflushed = "avoid_flush_during_shutdown=true";
-        let mut options = Options::default().get_options_from_string(unflushed).map_err(invalid)?;
+        let mut options = Options::default().get_options_from_string(NO_SETTER).map_err(invalid)?;
         options.set_write_buffer_size(self.memtable_size());
         options.set_max_write_buffer_number(MEMTABLES as i32);
         options.set_compression_type(DBCompressionType::None);

@@ -122,8 +122,7 @@ impl Log {
     }
 
     pub fn read(&self, from: Index, max_bytes: usize) -> Result<Vec<Record>> {
-        // An iterator is a consistent view by itself. Releasing a RocksDB snapshot would have the
-        // last level's files rewritten.
+        // An iterator is a consistent view, so the lock is needed only while it is made.
         let mut cursor = {
             let purged = self.purged.read();
             let mut options = ReadOptions::default();
