@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::body::Body as _;
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
 use hyper::{Response, StatusCode};
 use raft_core::{Error, ErrorKind, NodeId};
 use serde::de::IntoDeserializer;
@@ -26,6 +27,15 @@ pub fn json_response(value: &impl Serialize) -> Response<Body> {
 pub(crate) fn typed_response(content_type: &'static str, body: impl Into<Body>) -> Response<Body> {
     let mut response = Response::new(body.into());
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+/// The answer to `HEAD`. Over HTTP/2 hyper would send the body, which callers take as an error.
+pub(crate) fn without_body(mut response: Response<Body>) -> Response<Body> {
+    let body = std::mem::take(response.body_mut());
+    if let Some(size @ 1..) = body.size_hint().exact() {
+        response.headers_mut().entry(CONTENT_LENGTH).or_insert(size.into());
+    }
     response
 }
 

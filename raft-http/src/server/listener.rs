@@ -11,7 +11,7 @@ use std::time::Duration;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper::{Request, Response};
+use hyper::{Method, Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use raft_core::ErrorKind;
@@ -176,8 +176,7 @@ impl Connection {
             self.turned_away.notify_one();
             let error =
                 ApiError::of(ErrorKind::Overloaded, "this node has too many connections open");
-            shared.rejections.count(error.status());
-            return Ok(error.into_response());
+            return Ok(shared.finish(error.into_response(), request.method() == Method::HEAD));
         }
         let rights = shared.gate.rights(&shared.credentials, self.certified, request.headers());
         if rights > Rights::Stranger {

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use hyper::{Request, Response, StatusCode, Version};
+use hyper::{Method, Request, Response, StatusCode, Version};
 use parking_lot::RwLock;
 use raft_core::{Endpoint, ErrorKind};
 use tokio::time::timeout;
@@ -19,6 +19,7 @@ use crate::address::Address;
 use crate::credentials::Rights;
 use crate::pool::Pool;
 use crate::quota::Quota;
+use crate::response::without_body;
 use crate::{ApiError, Body, Credentials, Limits, api};
 
 const MAX_LINKS: usize = 1024;
@@ -114,6 +115,7 @@ impl Shared {
         if request.version() < Version::HTTP_2 {
             request.body_mut().linger_when_dropped();
         }
+        let is_head = request.method() == Method::HEAD;
         let response = self.route(request, rights).await.unwrap_or_else(|error| {
             let mut response = error.into_response();
             if response.status() == StatusCode::UNAUTHORIZED && self.credentials.has_token() {
@@ -121,8 +123,13 @@ impl Shared {
             }
             response
         });
+        self.finish(response, is_head)
+    }
+
+    /// Every response passes through here.
+    pub(super) fn finish(&self, response: Response<Body>, is_head: bool) -> Response<Body> {
         self.rejections.count(response.status());
-        response
+        if is_head { without_body(response) } else { response }
     }
 
     async fn route(

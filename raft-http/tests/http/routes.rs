@@ -38,13 +38,33 @@ async fn an_attached_router_shares_the_port_and_is_dropped_at_shutdown() {
     assert_eq!(std::sync::Arc::strong_count(&held), 1);
 }
 
+async fn connect_http2(address: &str) -> http2::SendRequest<Body> {
+    let socket = TokioIo::new(connect(address).await);
+    let (sender, connection) = http2::handshake(TokioExecutor::new(), socket).await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+#[tokio::test]
+async fn head_gets_the_length_and_no_body_over_both_versions() {
+    let node = single(HttpNetwork::builder()).await;
+    let mut sender = connect_http2(&node.address).await;
+    for path in ["/raft/ui", "/raft/v1/health", "/raft/unknown", "/unattached"] {
+        let get = call(&node.address, &format!("GET {path}"), "").await;
+        let request = hyper::Request::head(format!("http://localhost{path}")).body(Body::default());
+        let second = Reply::read(sender.send_request(request.unwrap()).await.unwrap()).await;
+        for head in [call(&node.address, &format!("HEAD {path}"), "").await, second] {
+            assert_eq!((head.status, head.body.len()), (get.status, 0));
+            assert_eq!(head.headers["content-length"], get.body.len().to_string());
+        }
+    }
+}
+
 #[tokio::test]
 async fn one_http2_connection_carries_a_thousand_small_requests_at_once() {
     let node = spare(1).await;
     node.server.attach(echo(&node.server));
-    let socket = TokioIo::new(connect(&node.address).await);
-    let (sender, connection) = http2::handshake(TokioExecutor::new(), socket).await.unwrap();
-    tokio::spawn(connection);
+    let sender = connect_http2(&node.address).await;
     let echo = async |number: u32| {
         let request =
             hyper::Request::put("http://localhost/echo").body(Body::from(number.to_string()));
