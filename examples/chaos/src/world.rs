@@ -1,0 +1,120 @@
+//! The processes and the links between them.
+
+use std::path::Path;
+use std::time::Duration;
+
+use raft_core::MemberRole;
+use raft_kv_rig::{Cluster, eventually};
+use serde_json::{Value, json};
+
+use crate::proxy::{Damage, Proxy};
+
+pub const NODES: [u64; 5] = [1, 2, 3, 4, 5];
+/// The node that is spared kills and wipes, so that a leak has time to show in it.
+pub const ELDER: u64 = 1;
+
+// A small log and small caches bring snapshots often, and let memory level off early.
+const FLAGS: &str = "--election-timeout 300ms --lease-reads --request-timeout 2s \
+    --change-timeout 10s --snapshot-log-size 512KiB --log-cache-size 256KiB --memory-budget 32MiB";
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct World {
+    pub cluster: Cluster,
+    proxies: Vec<Proxy>,
+    frozen: Vec<u64>,
+}
+
+impl World {
+    pub async fn found(server: &Path) -> Self {
+        let mut cluster = Cluster::new(server, NODES.len(), FLAGS);
+        let mut proxies: Vec<_> = cluster.nodes.iter().map(|n| Proxy::new(n.address())).collect();
+        let join: Vec<_> = proxies.iter().map(Proxy::address).collect();
+        for (node, proxy) in cluster.nodes.iter_mut().zip(&mut proxies) {
+            node.with(&format!("--advertise {}", proxy.address())).join.clone_from(&join);
+            proxy.heal().await;
+        }
+        Self { cluster: cluster.found().await, proxies, frozen: Vec::new() }
+    }
+
+    pub fn proxy(&mut self, id: u64) -> &mut Proxy {
+        &mut self.proxies[id as usize - 1]
+    }
+
+    pub fn connections_broken(&self) -> u64 {
+        self.proxies.iter().map(Proxy::connections_broken).sum()
+    }
+
+    pub async fn kill(&mut self, id: u64) {
+        self.cluster[id].kill();
+        self.proxy(id).close().await;
+    }
+
+    pub async fn kill_all(&mut self) {
+        self.cluster.kill_all();
+        for id in NODES {
+            self.proxy(id).close().await;
+        }
+    }
+
+    pub async fn start(&mut self, id: u64) {
+        self.proxy(id).heal().await;
+        self.cluster[id].start();
+    }
+
+    pub fn freeze(&mut self, id: u64) {
+        self.cluster[id].freeze();
+        self.frozen.push(id);
+    }
+
+    /// Damages every link between `side` and the other nodes, both ways.
+    pub fn split(&mut self, side: &[u64], damage: Damage) {
+        for &inside in side {
+            for outside in NODES.into_iter().filter(|id| !side.contains(id)) {
+                self.proxy(inside).damage_link(outside, damage);
+                self.proxy(outside).damage_link(inside, damage);
+            }
+        }
+    }
+
+    /// Makes one try at an admin request, and tells whether it succeeded.
+    pub async fn operate(&self, via: u64, line: &str, body: Value) -> bool {
+        let call = self.cluster[via].api.call(line).json(body).timeout(ADMIN_TIMEOUT);
+        call.try_send().await.is_ok_and(|reply| reply.status == 200)
+    }
+
+    /// Describes the processes that ended by themselves.
+    pub fn crashes(&mut self) -> Vec<String> {
+        let crashes = self.cluster.nodes.iter_mut().filter_map(|node| {
+            let status = node.try_exited()?;
+            Some(format!("node {} ended with {status}:\n{}", node.id, node.last_lines(10)))
+        });
+        crashes.collect()
+    }
+
+    /// Undoes every fault, and waits until all five nodes vote and have caught up.
+    pub async fn heal(&mut self) {
+        for id in std::mem::take(&mut self.frozen) {
+            self.cluster[id].thaw();
+        }
+        for proxy in &mut self.proxies {
+            proxy.heal().await;
+        }
+        self.cluster.start_all();
+        eventually("the cluster to recover from the faults", || async {
+            self.restore_votes().await;
+            self.cluster.try_whole().await
+        })
+        .await;
+    }
+
+    async fn restore_votes(&self) {
+        let Some(leader) = self.cluster.try_leader().await else { return };
+        for (id, proxy) in NODES.into_iter().zip(&self.proxies) {
+            // One that lost its disk must heal with no help.
+            if leader.member(id).is_none_or(|m| m.role == MemberRole::Learner && !m.rejoining) {
+                let member = json!({"id": id, "address": proxy.address(), "role": "voter"});
+                self.operate(leader.id.get(), "POST /raft/v1/members", member).await;
+            }
+        }
+    }
+}

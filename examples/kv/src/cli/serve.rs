@@ -1,0 +1,198 @@
+//! Runs a node until a signal or a failure stops it.
+
+use std::io::{self, IsTerminal};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use raft_core::{Builder, MemberRole, NodeId, Raft};
+use raft_http::{HttpNetwork, Limits};
+use raft_kv::{Kv, MemoryStore, Store};
+use raft_memstore::{InMemory, MemStorage};
+use raft_rocksdb::{RocksOptions, RocksStateMachine, RocksStorage};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use super::failure::{Exit, Failure};
+use super::flags::{CredentialFlags, size, with_optional_bool};
+use super::tuning::Tuning;
+use crate::routes;
+
+#[derive(Args)]
+#[command(mut_args = with_optional_bool)]
+pub struct Serve {
+    /// This node's number, unique in its cluster
+    #[arg(long, value_name = "N")]
+    id: NodeId,
+    /// The one port for peers, clients and operators
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: String,
+    /// The address that peers dial [default: the listen address]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// The folder for the log, the snapshots and the state
+    #[arg(long, value_name = "FOLDER")]
+    data_dir: Option<PathBuf>,
+    /// The nodes that an empty node asks to add it, with commas; its own may be among them
+    #[arg(long, value_name = "ADDRESSES")]
+    join: Vec<String>,
+    /// Join without a vote
+    #[arg(long)]
+    learner: bool,
+    /// Leadership moves to the healthy voter with the highest. It counts when the node first joins
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    priority: u32,
+    /// Where the log and the state are kept
+    #[arg(long, value_name = "KIND", ignore_case = true, default_value = "rocksdb")]
+    storage: Backend,
+    /// Where the state is kept, the same on every node [default: as --storage]
+    #[arg(long, value_name = "KIND", ignore_case = true)]
+    state: Option<Backend>,
+    /// Memory for RocksDB's write buffers and cache [default: 192MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory_budget: Option<usize>,
+    /// Compress the state on disk
+    #[arg(long)]
+    compression: bool,
+    /// How many connections are served at once [default: 4096]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<usize>,
+    /// How many data requests are handled at once [default: 16384]
+    #[arg(long, value_name = "N")]
+    max_requests: Option<usize>,
+    /// Threads that serve requests [default: one for each core]
+    #[arg(long, value_name = "N")]
+    pub threads: Option<NonZeroUsize>,
+    /// One of off, error, warn, info, debug and trace
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+    #[command(flatten)]
+    credentials: CredentialFlags,
+    /// A second token, which opens the data routes and nothing else
+    #[arg(long, value_name = "FILE")]
+    client_token_file: Option<PathBuf>,
+    /// Allow a listener beyond loopback with no credentials
+    #[arg(long)]
+    insecure: bool,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Backend {
+    Rocksdb,
+    Memory,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<(), Failure> {
+        start_logging(self.log_level);
+        let stop = prepare_process().map_err(Failure::system)?;
+
+        // Whatever can be refused is, before the data folder is touched.
+        self.tuning.0.validate()?;
+        let network = self.bind().await?;
+        let (server, address) = (network.server(), network.address());
+        let builder = Raft::builder(self.id)
+            .config(self.tuning.0.clone())
+            .join(self.join_addresses(&network)?)
+            .role(if self.learner { MemberRole::Learner } else { MemberRole::Voter })
+            .priority(self.priority)
+            .network(network);
+        let raft = self.open_backends(builder)?.start().await.map_err(Failure::of_node)?;
+        routes::attach(&server, &raft);
+        server.serve_clients(&raft);
+        tracing::info!(id = %self.id, %address, "raft-kv is serving");
+        if raft.status().database_id.is_none() {
+            tracing::info!("this node is empty; if its cluster is new, run `raftctl init` once");
+        }
+
+        let end = tokio::select! {
+            end = raft.stopped() => end,
+            () = stop => {
+                tracing::info!("stopping on a signal");
+                raft.shutdown().await
+            }
+        };
+        end.map_err(Failure::of_node)
+    }
+
+    async fn bind(&self) -> Result<HttpNetwork, Failure> {
+        let mut credentials = self.credentials.load()?;
+        if let Some(file) = &self.client_token_file {
+            credentials = credentials.client_token_file(file).map_err(Failure::usage)?;
+        }
+        let limits =
+            self.max_connections.into_iter().fold(Limits::default(), Limits::max_connections);
+        let limits = self.max_requests.into_iter().fold(limits, Limits::max_requests);
+        let mut network =
+            HttpNetwork::builder().credentials(credentials).insecure(self.insecure).limits(limits);
+        if let Some(address) = &self.advertise {
+            network = network.advertise(address);
+        }
+        network.bind(&self.listen).await.map_err(|cause| match cause.kind() {
+            io::ErrorKind::InvalidInput => Failure::usage(cause),
+            _ => Failure::new(
+                Exit::Unavailable,
+                format!("{cause}\nFree that address, or give this node another with --listen."),
+            ),
+        })
+    }
+
+    fn join_addresses(&self, network: &HttpNetwork) -> Result<Vec<String>, Failure> {
+        let typed = self.join.iter().flat_map(|list| list.split([',', ' ', '\t', '\n']));
+        let parsed = typed.filter(|address| !address.is_empty()).map(|address| {
+            raft_core::RaftNetwork::canonical_address(network, address)
+                .map_err(|cause| Failure::usage(format!("--join: {cause}")))
+        });
+        parsed.collect()
+    }
+
+    fn open_backends(&self, builder: Builder<Kv>) -> Result<Builder<Kv>, Failure> {
+        let missing = || Failure::usage("give this node a folder with --data-dir");
+        let folder = || self.data_dir.as_ref().ok_or_else(missing);
+        let options = RocksOptions::new().compression(self.compression);
+        let options = self.memory_budget.into_iter().fold(options, RocksOptions::memory_budget);
+        let builder = match self.storage {
+            Backend::Rocksdb => {
+                let storage = RocksStorage::open_with(folder()?, &options);
+                builder.storage(storage.map_err(Failure::of_node)?)
+            }
+            Backend::Memory => builder.storage(MemStorage::new()),
+        };
+        Ok(match self.state.unwrap_or(self.storage) {
+            Backend::Rocksdb => {
+                let machine = RocksStateMachine::open_with(folder()?, Store, &options);
+                builder.state_machine(machine.map_err(Failure::of_node)?)
+            }
+            Backend::Memory => builder.state_machine(InMemory::new(MemoryStore::default())),
+        })
+    }
+}
+
+fn start_logging(level: LevelFilter) {
+    let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
+    let logger = logger.with_writer(io::stderr).log_internal_errors(false);
+    if io::stderr().is_terminal() { logger.init() } else { logger.with_ansi(false).init() }
+}
+
+/// Returns a future that waits for the signal to stop.
+fn prepare_process() -> io::Result<impl Future<Output = ()>> {
+    // The usual limit of 1,024 open files would let clients starve RocksDB of them.
+    let most = getrlimit(Resource::Nofile).maximum;
+    if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }) {
+        tracing::warn!(%cause, "cannot raise the limit on open files");
+    }
+    // With a handler, a limit on file size fails the write and does not kill the process unheard.
+    drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
+
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,143 @@
+//! Builds responses.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{ALLOW, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use raft_core::{Error, ErrorKind, Index};
+use raft_http::{ApiError, Body};
+use serde_json::json;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+pub type Reply = Response<Body>;
+
+const READ_INDEX: HeaderName = HeaderName::from_static("raft-index");
+const OUTBOX_SIZE: usize = 128 << 20;
+/// A smaller body is not worth counting.
+const SMALL_BODY: usize = 16 << 10;
+
+/// Bounds the memory of answers that clients have yet to take.
+pub struct Outbox(Arc<Semaphore>);
+
+struct Counted {
+    body: Bytes,
+    _room: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(OUTBOX_SIZE)))
+    }
+
+    /// Counts `body` until its last byte is sent.
+    pub fn admit(&self, body: Bytes) -> Result<Bytes, ApiError> {
+        if body.len() < SMALL_BODY {
+            return Ok(body);
+        }
+        let size = body.len().try_into().unwrap_or(u32::MAX);
+        let _room = self.0.clone().try_acquire_many_owned(size).map_err(|_| {
+            Error::new(ErrorKind::Overloaded, "too many large answers are on their way; try again")
+        })?;
+        Ok(Bytes::from_owner(Counted { body, _room }))
+    }
+}
+
+pub fn json(body: impl Into<Body>) -> Reply {
+    typed(body.into(), HeaderValue::from_static("application/json"))
+}
+
+pub fn written(index: Index) -> Reply {
+    json(surrounded(r#"{"index":"#, index, "}"))
+}
+
+pub fn value(value: Bytes, version: Index) -> Reply {
+    let mut reply = typed(value.into(), HeaderValue::from_static("application/octet-stream"));
+    // A browser must not run a stored value as a script or a page of this origin.
+    reply.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    tagged(reply, version)
+}
+
+pub fn not_modified(version: Index) -> Reply {
+    let mut reply = Reply::default();
+    *reply.status_mut() = StatusCode::NOT_MODIFIED;
+    tagged(reply, version)
+}
+
+/// JSON has no form for bytes that are not UTF-8, so such a key goes in an object.
+pub fn page(keys: &[Bytes], more: bool, index: Index) -> Bytes {
+    let shown = |key: &Bytes| match str::from_utf8(key) {
+        Ok(text) => json!(text),
+        Err(_) => json!({"percent_encoded": percent_encode(key, NON_ALPHANUMERIC).to_string()}),
+    };
+    let keys: Vec<_> = keys.iter().map(shown).collect();
+    json!({"keys": keys, "more": more, "index": index}).to_string().into()
+}
+
+pub fn read_at(mut reply: Reply, index: Index) -> Reply {
+    reply.headers_mut().insert(READ_INDEX, index.get().into());
+    reply
+}
+
+pub fn wrong_method(allowed: &'static str) -> Reply {
+    let message = format!("this route takes {allowed}");
+    let error = ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message);
+    let mut reply = error.into_response();
+    reply.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    reply
+}
+
+pub fn invalid(message: impl Into<String>) -> ApiError {
+    Error::new(ErrorKind::InvalidRequest, message).into()
+}
+
+pub fn not_found(message: &str) -> ApiError {
+    ApiError::new(StatusCode::NOT_FOUND, "not_found", message)
+}
+
+pub fn condition_failed(version: Option<Index>) -> ApiError {
+    let message = match version {
+        Some(version) => format!("the condition does not hold: the key's ETag is \"{version}\""),
+        None => "the condition does not hold: the key does not exist".to_owned(),
+    };
+    ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message)
+}
+
+fn typed(body: Body, content_type: HeaderValue) -> Reply {
+    let mut reply = Response::new(body);
+    reply.headers_mut().insert(CONTENT_TYPE, content_type);
+    reply
+}
+
+fn tagged(mut reply: Reply, version: Index) -> Reply {
+    let tag = HeaderValue::from_maybe_shared(surrounded("\"", version, "\""));
+    reply.headers_mut().insert(ETAG, tag.expect("digits are valid in a header"));
+    reply
+}
+
+/// One allocation, where `format!` makes up to three.
+fn surrounded(before: &str, index: Index, after: &str) -> Bytes {
+    [before, itoa::Buffer::new().format(index.get()), after].concat().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn answers_are_refused_while_the_outbox_is_full() {
+        let (outbox, large) = (Outbox::new(), Bytes::from(vec![0; OUTBOX_SIZE / 16]));
+        let mut unsent: Vec<_> = (0..16).map(|_| outbox.admit(large.clone()).unwrap()).collect();
+        assert_eq!(outbox.admit(large.clone()).map(drop).unwrap_err().status(), 503);
+        assert!(outbox.admit("small".into()).is_ok());
+        unsent.pop();
+        assert!(outbox.admit(large).is_ok());
+    }
+}

@@ -1,0 +1,113 @@
+//! What commands and queries mean, over any ordered map.
+
+use std::io;
+use std::ops::Bound;
+
+use bytes::{Buf, Bytes};
+use raft_core::{BoxError, Context, Index};
+use raft_rocksdb::{Logic, ReadKeys, WriteKeys};
+
+use crate::{Action, Answer, Command, Condition, Entry, Kv, Outcome, Query};
+
+const MAX_PAGE_KEYS: usize = 10_000;
+const MAX_PAGE_BYTES: usize = 4 << 20;
+
+/// The service's logic. Under each key it stores 8 bytes of version, then the value.
+#[derive(Debug)]
+pub struct Store;
+
+impl Logic for Store {
+    type Service = Kv;
+    const FORMAT: &str = "raft-kv/1";
+
+    fn apply(
+        &self,
+        map: &mut impl WriteKeys,
+        context: Context,
+        Command { key, condition, action }: Command,
+    ) -> Result<Outcome, BoxError> {
+        // A plain put or delete reads nothing, which is most of what makes an LSM tree fast.
+        let blind = condition == Condition::default() && action != Action::Increment;
+        let current = if blind { None } else { get(map, &key)? };
+        let version = current.as_ref().map(|entry| entry.version);
+        if !condition.holds(version) {
+            return Ok(Outcome::ConditionFailed(version));
+        }
+        Ok(match action {
+            Action::Put(value) => {
+                put(map, &key, context.index(), &value);
+                Outcome::Stored
+            }
+            Action::Delete => {
+                map.delete(&key);
+                Outcome::Deleted
+            }
+            Action::Increment => {
+                let number = current.map_or(Some(0), |entry| parse_number(&entry.value));
+                let Some(number) = number else { return Ok(Outcome::NotANumber) };
+                let Some(number) = number.checked_add(1) else { return Ok(Outcome::Overflow) };
+                put(map, &key, context.index(), number.to_string().as_bytes());
+                Outcome::Incremented(number)
+            }
+        })
+    }
+
+    fn query(&self, map: &impl ReadKeys, query: &Query) -> Result<Answer, BoxError> {
+        Ok(match query {
+            Query::Get(key) => get(map, key)?.map_or(Answer::Missing, Answer::Found),
+            Query::List { prefix, after, limit } => list(map, prefix, after, *limit)?,
+        })
+    }
+}
+
+fn put(map: &mut impl WriteKeys, key: &[u8], version: Index, value: &[u8]) {
+    map.put(key, [&version.get().to_be_bytes(), value].concat().into());
+}
+
+fn get(map: &impl ReadKeys, key: &[u8]) -> io::Result<Option<Entry>> {
+    let Some(mut value) = map.get(key)? else { return Ok(None) };
+    Ok(Some(Entry { version: value.try_get_u64()?.into(), value }))
+}
+
+/// White space is allowed, because `echo 5 |` sends a newline.
+fn parse_number(value: &[u8]) -> Option<i64> {
+    str::from_utf8(value.trim_ascii()).ok()?.parse().ok()
+}
+
+fn list(map: &impl ReadKeys, prefix: &[u8], after: &[u8], limit: usize) -> io::Result<Answer> {
+    let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
+    let (mut keys, mut bytes) = (Vec::new(), 0);
+    for entry in map.range(start, Bound::Unbounded) {
+        let (key, _) = entry?;
+        if !key.starts_with(prefix) {
+            break;
+        }
+        bytes += key.len();
+        if keys.len() >= limit.min(MAX_PAGE_KEYS) || bytes > MAX_PAGE_BYTES {
+            return Ok(Answer::Keys { keys, more: true });
+        }
+        // The key may share a buffer with its value.
+        keys.push(Bytes::copy_from_slice(&key));
+    }
+    Ok(Answer::Keys { keys, more: false })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::MAX_KEY_SIZE;
+
+    #[test]
+    fn a_page_ends_at_its_limits_however_much_is_asked_for() {
+        for (key_size, fitting) in [(8, MAX_PAGE_KEYS), (MAX_KEY_SIZE, 1024)] {
+            let key = |number| Bytes::from(format!("{number:0key_size$}"));
+            let map: BTreeMap<_, _> = (0..=fitting).map(|n| (key(n), Bytes::new())).collect();
+            let first = Answer::Keys { keys: (0..fitting).map(key).collect(), more: true };
+            assert!(list(&map, b"", b"", usize::MAX).unwrap() == first);
+            let second = Answer::Keys { keys: vec![key(fitting)], more: false };
+            assert!(list(&map, b"", &key(fitting - 1), usize::MAX).unwrap() == second);
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What was acknowledged is there after any crash.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::stream::{self, StreamExt};
+use raft_kv::MAX_VALUE_SIZE;
+use raft_kv_rig::{Api, Cluster, encode, eventually};
+
+use crate::support::{RAFT_KV, cluster, expect_samples, files_in, noise, purge_log, write_samples};
+
+/// Source files from the checkout, this program cut into files, and the extremes of size.
+fn real_files() -> BTreeMap<String, Bytes> {
+    let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let sources = ["raft-core/src", "raft-http/src", "examples/kv/src"];
+    let sources = sources.iter().flat_map(|folder| files_in(&checkout.join(folder)));
+    let mut files: BTreeMap<_, _> = sources
+        .map(|path| {
+            let name = path.strip_prefix(&checkout).unwrap().display().to_string();
+            (name, fs::read(path).unwrap().into())
+        })
+        .collect();
+    let program = Bytes::from(fs::read(RAFT_KV).unwrap());
+    for part in 0..250 {
+        let start = program.len() / 300 * part;
+        let content = program.slice(start..start + part * part / 2);
+        files.insert(format!("bin/raft-kv (part {part}) 100%.ø"), content);
+    }
+    files.insert("largest".into(), noise(0, MAX_VALUE_SIZE));
+    files
+}
+
+async fn expect_on_every_node(cluster: &Cluster, files: &BTreeMap<String, Bytes>) {
+    for node in &cluster.nodes {
+        let check = |(key, value): (&String, &Bytes)| {
+            let (key, value) = (key.clone(), value.clone());
+            async move { assert!(node.api.get(&key).await == Some(value), "{key} on {}", node.id) }
+        };
+        stream::iter(files).for_each_concurrent(8, check).await;
+    }
+}
+
+#[tokio::test]
+async fn every_acknowledged_value_survives_a_sigkill_of_all_nodes_under_load() {
+    let mut cluster = cluster(3, "--snapshot-log-size 1MiB").await;
+    let files = real_files();
+    assert!(files.len() >= 300);
+    let uploads = stream::iter(files.iter().zip(cluster.nodes.iter().cycle()));
+    uploads
+        .for_each_concurrent(8, async |((key, value), node)| _ = node.api.put(key, value).await)
+        .await;
+
+    let acknowledged = RefCell::new(files);
+    for crash in 0..2 {
+        let apis: Vec<_> = cluster.nodes.iter().map(|node| node.api.clone()).collect();
+        let writer = |id: usize| write_until_killed(&apis[id % 3], crash * 100 + id, &acknowledged);
+        let enough = acknowledged.borrow().len() + 150;
+        let kill = async {
+            let count = || acknowledged.borrow().len();
+            eventually("load", || async { (count() >= enough).then_some(()).ok_or(count()) }).await;
+            cluster.kill_all();
+        };
+        tokio::join!(join_all((0..12).map(writer)), kill);
+        cluster.start_all();
+        cluster.whole().await;
+    }
+    expect_on_every_node(&cluster, &acknowledged.take()).await;
+}
+
+async fn write_until_killed(api: &Api, id: usize, acknowledged: &RefCell<BTreeMap<String, Bytes>>) {
+    for number in 0.. {
+        let (key, value) = (format!("load/{id}/{number}"), noise(number, 100 * id));
+        match api.call(format!("PUT /kv/{}", encode(&key))).body(value.clone()).try_send().await {
+            Ok(reply) if reply.status == 200 => _ = acknowledged.borrow_mut().insert(key, value),
+            Ok(reply) => assert!(matches!(reply.status, 503 | 504), "{reply:?}"),
+            Err(_) => return,
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_missed_the_purged_log_catches_up_whatever_its_backends() {
+    for state in ["rocksdb", "memory"] {
+        let mut cluster = Cluster::new(RAFT_KV, 3, &format!("--state {state}"));
+        cluster.nodes.iter_mut().for_each(|node| _ = node.with("--snapshot-log-size 8KiB"));
+        cluster[3].with("--storage memory");
+        let mut cluster = cluster.found().await;
+        for (round, absent) in [(0, 2), (1, 3)] {
+            cluster[absent].kill();
+            write_samples(&cluster[1].api, round * 30..(round + 1) * 30).await;
+            join_all(cluster.running().map(purge_log)).await;
+            cluster[absent].start();
+            cluster.whole().await;
+            expect_samples(&cluster[absent].api, 0..(round + 1) * 30).await;
+        }
+    }
+}
