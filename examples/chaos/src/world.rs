@@ -15,7 +15,7 @@ pub const ELDER: u64 = 1;
 
 // A small log and small caches bring snapshots often, and let memory level off early.
 const FLAGS: &str = "--election-timeout 300ms --lease-reads --request-timeout 2s \
-    --change-timeout 10s --snapshot-log-size 512KiB --log-cache-size 256KiB --memory-budget 32MiB";
+    --change-timeout 10s --snapshot-log-size 512KiB --log-cache-size 256KiB --memory-budget 16MiB";
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct World {
