@@ -24,7 +24,7 @@ mod counting {
     }
 
     paths! {
-        Truncation, StaleDiskCompletion, AppendRejected, ReadBackForFollower, ReadBackForApply,
+        Truncation, StaleDiskCompletion, AppendRejected, AppendDropped, ReadBackForFollower, ReadBackForApply,
         WindowFull, QuorumLost, VoteRefusedBySticking, FastFailover, LeadershipTransfer,
         TransferGivenUp, SlowDiskHandOver, PreferredLeader, LeaseRead, ProposalOverwritten,
         ForwardDuplicated, ForwardReturned, Overloaded, SnapshotTaken, SnapshotInstalled,

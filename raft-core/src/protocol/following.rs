@@ -90,6 +90,11 @@ impl Protocol {
     }
 
     fn handle_append(&mut self, epoch: u64, previous: LogId, batches: Vec<Batch>) {
+        // A rejection would only make the leader send it all again at once.
+        if self.disk_is_far_behind() {
+            rare!(AppendDropped);
+            return;
+        }
         let purged = |id: LogId| id.index < self.log.base().index;
         if !purged(previous) && !self.log.contains(previous) {
             rare!(AppendRejected);
@@ -108,7 +113,7 @@ impl Protocol {
             let id = batch.id();
             // Only a real conflict truncates: this may be an old copy of a message.
             if id.index >= self.log.base().index && !self.log.contains(id) {
-                if batch.first() <= self.commit || self.disk_is_far_behind() {
+                if batch.first() <= self.commit {
                     break;
                 }
                 self.log.truncate_after(end.index);

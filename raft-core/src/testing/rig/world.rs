@@ -15,6 +15,8 @@ use crate::NodeId;
 use crate::node::Watched;
 use crate::protocol::Envelope;
 
+const MAX_BURST: u64 = 50_000;
+
 /// A rule that was broken.
 #[derive(Clone, Debug)]
 pub struct Violation {
@@ -42,6 +44,8 @@ struct Trace {
     hash: u64,
     recent: VecDeque<(Duration, Event)>,
     kept: usize,
+    /// How many events there have been since time last moved.
+    burst: u64,
 }
 
 pub struct World {
@@ -58,7 +62,12 @@ impl World {
         Self {
             origin: Instant::now(),
             rng: Mutex::new(fastrand::Rng::with_seed(seed)),
-            trace: Mutex::new(Trace { hash: 0, recent: VecDeque::new(), kept: events_kept }),
+            trace: Mutex::new(Trace {
+                hash: 0,
+                recent: VecDeque::new(),
+                kept: events_kept,
+                burst: 0,
+            }),
             invariants: Mutex::default(),
             history: Mutex::default(),
             violation: Watched::default(),
@@ -100,10 +109,17 @@ impl World {
         };
         let (now, mut trace) = (self.now(), self.trace.lock());
         trace.hash = words.into_iter().chain([now.as_micros() as u64]).fold(trace.hash, mix);
+        let at_once = trace.recent.back().is_some_and(|(at, _)| *at == now);
+        trace.burst = if at_once { trace.burst + 1 } else { 0 };
         if trace.recent.len() >= trace.kept {
             trace.recent.pop_front();
         }
         trace.recent.push_back((now, event));
+        let spins = trace.burst == MAX_BURST;
+        drop(trace);
+        self.check(require(!spins, "nodes do not spin", || {
+            format!("{MAX_BURST} events in no time")
+        }));
     }
 
     pub fn note(&self, text: impl Into<String>) {
