@@ -99,6 +99,8 @@ impl Error {
 
     /// `false`: the call was certainly not applied and never will be, so a retry is safe.
     /// `true`: it may have been applied or may still be, so retry only in a client session.
+    ///
+    /// It speaks of this call alone, and not of an earlier one with the same command.
     pub fn is_outcome_unknown(&self) -> bool {
         self.outcome_unknown
     }
@@ -138,7 +140,15 @@ impl Error {
         }
     }
 
-    pub(crate) fn state_machine(cause: impl fmt::Display) -> Self {
+    /// A full or damaged disk under the state machine keeps its kind, which says what to do.
+    pub(crate) fn state_machine(cause: impl Into<BoxError>) -> Self {
+        let cause = cause.into();
+        let wrapped = cause.downcast_ref::<std::io::Error>().and_then(|io| io.get_ref());
+        if let Some(ours) = wrapped.unwrap_or(&*cause).downcast_ref::<Self>()
+            && matches!(ours.kind, ErrorKind::Storage | ErrorKind::Corrupt)
+        {
+            return ours.clone();
+        }
         Self::new(ErrorKind::StateMachine, format!("the state machine failed: {cause}"))
     }
 
@@ -186,5 +196,18 @@ impl ErrorKind {
             Self::Internal => "internal",
             Self::Unauthorized => "unauthorized",
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_state_machines_disk_fault_keeps_its_kind() {
+        let damage = Error::corrupt("a table is damaged");
+        assert_eq!(Error::state_machine(damage.clone()), damage);
+        assert_eq!(Error::state_machine(std::io::Error::other(damage.clone())), damage);
+        assert_eq!(Error::state_machine(Error::stopped()).kind(), ErrorKind::StateMachine);
     }
 }

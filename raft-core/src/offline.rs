@@ -150,13 +150,18 @@ pub async fn recover(storage: &dyn RaftStorage, address: Option<&str>) -> Result
 
 /// Gives a storage that was put back from a copy a new incarnation. Call it before the node
 /// starts: the copy has forgotten votes and acknowledgements, and must not vote until the cluster
-/// has caught it up. A cluster's only voter needs [`recover`] instead.
-///
+/// has caught it up. ///
 /// # Errors
 ///
-/// [`InvalidRequest`](ErrorKind::InvalidRequest) if the storage has no cluster's data.
+/// [`InvalidRequest`](ErrorKind::InvalidRequest) if the storage has no cluster's data, and
+/// [`Refused`](ErrorKind::Refused) for one of at most two voters, which needs [`recover`].
 pub async fn reincarnate(storage: &dyn RaftStorage) -> Result<()> {
-    let mut state = load_member(storage).await?.state;
+    let Loaded { mut state, log, .. } = load_member(storage).await?;
+    if log.membership().voters.contains(&state.seat) && log.membership().voters.len() <= 2 {
+        let message = "the other voters are no majority, so they could never give this node its \
+ vote back; use `recover` on the node with the latest log";
+        return Err(Error::new(ErrorKind::Refused, message));
+    }
     state.seat = new_seat(state.seat.id)?;
     let write = LogWrite { state: Some(seal(&state)), ..LogWrite::default() };
     storage.write(write).await.map_err(Error::storage)

@@ -17,8 +17,8 @@ use crate::{BoxError, Index, Service, SessionId, Snapshot, StoredSnapshot};
 ///   `restore` comes first. `query` may run alongside any of them except `restore`.
 /// - A query sees whole commands only, and at least those of every `apply` that has returned.
 /// - Nothing needs to be durable. Every start restores the latest snapshot and replays the log.
-/// - An error or a panic stops the node. A command that the service rejects is no error: say so in
-///   its response.
+/// - An error or a panic stops the node. A command or query that the service rejects is no
+///   error: say so in its response or answer.
 /// - No method blocks the thread that polls it for long.
 ///
 /// `testing::check_state_machine` checks what can be checked from outside.

@@ -22,7 +22,7 @@ pub struct HardState {
     pub database: Option<DatabaseId>,
     pub term: Term,
     pub vote: Option<Seat>,
-    /// The longest lease that this node ever promised. It is kept anew after each restart.
+    /// The longest lease promise that may still be running. It is kept anew after each restart.
     pub promise: Duration,
     /// The last entry purged. The log starts right after it.
     pub base: LogId,

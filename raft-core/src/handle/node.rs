@@ -56,6 +56,9 @@ impl Node {
     /// Founds a cluster of this node and those at its join addresses. Call it once ever, on one
     /// node. It returns when all that asked for a vote are voters.
     ///
+    /// The join addresses are what keeps a member that lost its disk from founding a second
+    /// cluster, so list the other members in them.
+    ///
     /// # Errors
     ///
     /// [`AlreadyInitialized`](ErrorKind::AlreadyInitialized) if any of them has a cluster or is

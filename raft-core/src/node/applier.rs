@@ -138,7 +138,7 @@ impl<S: Service> Applier<S> {
     async fn take_batch(&mut self, batch: &Batch, awaited: bool) -> Result<()> {
         let unix_millis = batch.stamp().unix_millis;
         self.sessions.advance(batch.stamp().elapsed_millis);
-        let mut uses_sessions = false;
+
         for item in batch.items() {
             let (index, item) = item?;
             let settled = |result: Result<()>| match result {
@@ -153,15 +153,11 @@ impl<S: Service> Applier<S> {
                 Item::SessionCommand(request, command) => match self.sessions.admit(request, index)
                 {
                     Ok(Admitted::First) => {
-                        uses_sessions = true;
                         let context = Context::new(index, unix_millis, Some(request.session()));
                         self.push_command(context, command)?;
                         Slot::Command { request: Some(request), awaited }
                     }
-                    Ok(Admitted::Copy) => {
-                        uses_sessions = true;
-                        Slot::Copy(request)
-                    }
+                    Ok(Admitted::Copy) => Slot::Copy(request),
                     Err(error) => Slot::Refused(error.into()),
                 },
                 Item::Open(id, limits) => settled(self.sessions.open(id, limits)),
@@ -179,10 +175,7 @@ impl<S: Service> Applier<S> {
                 self.slots.push(slot);
             }
         }
-        // What is evicted depends on the responses' sizes, so they must be known by now.
-        if uses_sessions {
-            self.apply_pending().await?;
-        }
+
         for id in self.sessions.sweep() {
             self.apply_pending().await?;
             self.end_session(batch.last(), unix_millis, id).await?;
@@ -229,7 +222,7 @@ impl<S: Service> Applier<S> {
                     if let Some(request) = request
                         && let Ok(encoded) = S::encode_response(&response)
                     {
-                        self.sessions.keep(request, encoded);
+                        self.sessions.keep(request, &encoded);
                     }
                     if !awaited {
                         continue;

@@ -1,7 +1,7 @@
 //! The replicated table of client sessions (§6.3).
 //!
-//! It changes only with the log, and expires and evicts only at the end of a batch. Batches are
-//! the same on every node, so the table is too.
+//! Whether a command is applied depends only on the log. It never depends on the size of a
+//! response, which two versions of a service may encode differently.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -36,13 +36,19 @@ struct Session {
 #[derive(Clone, Serialize, Deserialize)]
 struct Kept {
     index: Index,
-    /// `None` until the command is applied, or if its response does not encode.
+    /// `None` until the command is applied, and once the cache has no room for it.
     response: Option<Bytes>,
 }
 
 impl Kept {
     fn size(&self) -> u64 {
         RESPONSE_OVERHEAD + self.response.as_ref().map_or(0, |bytes| bytes.len() as u64)
+    }
+}
+
+impl Table {
+    fn kept(&mut self, id: SessionId, sequence: u64) -> Option<&mut Kept> {
+        self.sessions.get_mut(&id)?.responses.get_mut(&sequence)
     }
 }
 
@@ -59,6 +65,8 @@ pub struct Sessions {
     by_expiry: BTreeSet<(u64, SessionId)>,
     by_age: BTreeMap<Index, (SessionId, u64)>,
     cached_size: u64,
+    /// No response before this entry is kept.
+    oldest_kept: Index,
 }
 
 fn expired(id: SessionId) -> Error {
@@ -162,14 +170,23 @@ impl Sessions {
         Ok(Admitted::First)
     }
 
-    pub fn keep(&mut self, request: RequestId, response: Bytes) {
-        let session = self.table.sessions.get_mut(&request.session());
-        if let Some(kept) =
-            session.and_then(|session| session.responses.get_mut(&request.sequence()))
+    /// Keeps a response, at the cost of the oldest. Responses come in the order of the log.
+    pub fn keep(&mut self, request: RequestId, response: &[u8]) {
+        let (size, limit) = (response.len() as u64, self.table.cache_size);
+        let kept = self.table.kept(request.session(), request.sequence());
+        let Some(kept) = kept.filter(|_| size <= limit / 2) else { return };
+        // A slice would keep its whole buffer alive, past any accounting.
+        kept.response = Some(Bytes::copy_from_slice(response));
+        self.cached_size += size;
+        for (index, (id, sequence)) in
+            self.by_age.range(self.oldest_kept..=kept.index.max(self.oldest_kept))
         {
-            self.cached_size += response.len() as u64;
-            // A slice would keep its whole buffer alive, past any accounting.
-            kept.response = Some(Bytes::copy_from_slice(&response));
+            self.oldest_kept = *index;
+            if self.cached_size <= limit {
+                break;
+            }
+            let dropped = self.table.kept(*id, *sequence).and_then(|kept| kept.response.take());
+            self.cached_size -= dropped.map_or(0, |bytes| bytes.len() as u64);
         }
     }
 
@@ -182,10 +199,10 @@ impl Sessions {
         }
     }
 
-    /// Ends a batch: drops the oldest responses that are over the limit, and returns the sessions
-    /// whose time is up, now closed.
+    /// Ends a batch: forgets the oldest numbers once they alone fill half the cache, and returns
+    /// the sessions whose time is up, now closed.
     pub fn sweep(&mut self) -> Vec<SessionId> {
-        while self.cached_size > self.table.cache_size
+        while self.by_age.len() as u64 * RESPONSE_OVERHEAD > self.table.cache_size / 2
             && let Some((_, &(id, sequence))) = self.by_age.first_key_value()
         {
             self.forget_through(id, sequence);
@@ -232,7 +249,7 @@ mod tests {
         let admitted = sessions.admit(request, request.sequence().into());
         let first = matches!(admitted.map_err(|error| error.kind())?, Admitted::First);
         if first {
-            sessions.keep(request, Bytes::from_static(b"response"));
+            sessions.keep(request, b"response");
         }
         sessions.sweep();
         Ok(first)
@@ -241,7 +258,7 @@ mod tests {
     #[test]
     fn a_number_whose_response_is_gone_is_never_applied_again() {
         let over_count = (u64::MAX, RequestId::KEPT_RESPONSES as u64 + 1);
-        for (cache_size, commands) in [over_count, (3 * RESPONSE_OVERHEAD, 3)] {
+        for (cache_size, commands) in [over_count, (4 * RESPONSE_OVERHEAD, 3)] {
             let mut sessions = one_session(cache_size);
             for sequence in 1..=commands {
                 assert_eq!(send(&mut sessions, RequestId::new(ID, sequence)), Ok(true));
@@ -252,6 +269,23 @@ mod tests {
                 Err(ErrorKind::ResponseForgotten)
             );
             assert_eq!(send(&mut sessions, RequestId::new(ID, 2)), Ok(false));
+        }
+    }
+
+    #[test]
+    fn the_size_of_responses_does_not_decide_what_is_applied() {
+        for size in [0, 4000, 1 << 20] {
+            let mut sessions = one_session(10_000);
+            for (index, sequence) in (1..).zip([2, 3, 4, 1]) {
+                let request = RequestId::new(ID, sequence);
+                assert!(matches!(sessions.admit(request, Index::new(index)), Ok(Admitted::First)));
+                sessions.keep(request, &vec![0; size]);
+                sessions.sweep();
+                assert!(sessions.cached_size <= 10_000);
+            }
+            let copy = RequestId::new(ID, 2);
+            assert!(matches!(sessions.admit(copy, Index::new(5)), Ok(Admitted::Copy)));
+            assert_eq!(sessions.replay(copy).is_ok(), size == 0);
         }
     }
 

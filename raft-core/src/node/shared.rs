@@ -10,6 +10,7 @@ use super::environment::Clock;
 use super::mailbox::{Budget, Mailbox};
 use super::watched::Watched;
 use crate::format::{Address, Batch, Manifest};
+use crate::ids::Seat;
 use crate::protocol::{Envelope, Operation, Outgoing, ReadKind};
 use crate::snapshot::Held;
 use crate::{Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, Term};
@@ -55,7 +56,7 @@ pub enum Event {
 #[derive(Clone, Copy)]
 pub enum Reader {
     Applier,
-    Follower(NodeId, Term),
+    Follower(Seat, Term),
 }
 
 pub struct Shared {

@@ -198,8 +198,8 @@ impl Snapshots {
     ) {
         let id = manifest.id;
         if let Some(incoming) = &self.incoming {
-            let is_newer = manifest.last.index > incoming.manifest.last.index;
-            if is_newer || source != incoming.source {
+            // Even for an older one: a leader that restarted may have lost the one that it offered.
+            if id != incoming.manifest.id || source != incoming.source {
                 incoming.chunks.close();
             }
             return;

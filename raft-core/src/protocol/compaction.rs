@@ -112,15 +112,20 @@ impl Protocol {
     /// The follower found its snapshot damaged, so it gets a newer one if there is one.
     pub(super) fn offer_latest_snapshot(&mut self, follower: Seat) {
         if let Role::Leader(leader) = &mut self.role
-            && let Some(progress) = leader.follower_mut(follower)
+            && let Some(progress) = leader.followers.get_mut(&follower)
         {
             progress.restart(Flow::Probe { asked: false }, progress.next);
         }
     }
 
     /// The cache holds on to what is still to be applied, but only up to this size.
-    pub(super) fn cache_ceiling(&self) -> usize {
+    fn cache_ceiling(&self) -> usize {
         self.config.log_cache_size.bytes().saturating_add(self.config.max_queue_size.bytes())
+    }
+
+    /// What is not synced cannot leave the cache, so a hung disk would grow it without end.
+    pub(super) fn disk_is_far_behind(&self) -> bool {
+        self.log.cache_size() > self.cache_ceiling() + self.config.replication_window.bytes()
     }
 
     pub(super) fn evict_cache(&mut self) {

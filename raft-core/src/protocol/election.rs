@@ -7,7 +7,7 @@ use super::message::{Peer, Rpc, VoteKind};
 use super::quorum::quorum_value;
 use super::{Output, Protocol, Role, Time};
 use crate::Term;
-use crate::format::LogId;
+use crate::format::{Address, LogId};
 use crate::ids::Seat;
 
 /// The most that a follower waits for each one ahead of it when the leader's process is gone.
@@ -72,10 +72,17 @@ impl Protocol {
         // Until its removal is committed, a node may be the only one that can win (§4.2.2).
         let still_needed = membership.index > self.commit
             && self.log.membership_at(membership.index.previous()).votes(me);
-        // A copy of a member's storage, started somewhere else, must not act as that member.
-        let recorded = membership.profile(me.id).map(|profile| &profile.address);
-        let at_home = self.joiner.reached || recorded.is_none_or(|at| *at == self.profile.address);
-        (membership.votes(me) || still_needed) && at_home && !self.retiring && !self.joiner.removed
+        let eligible = (membership.votes(me) || still_needed) && self.stray_from().is_none();
+        eligible && !self.retiring && !self.joiner.removed
+    }
+
+    /// The recorded address, if nothing shows that this process is the one there. A copy of a
+    /// member's storage, started somewhere else, must not act as that member.
+    pub(super) fn stray_from(&self) -> Option<&Address> {
+        let membership = self.log.membership();
+        let recorded = &membership.profile(self.seat().id)?.address;
+        let at_home = self.joiner.reached || *recorded == self.profile.address;
+        (!at_home && membership.members.len() > 1).then_some(recorded)
     }
 
     pub(super) fn campaign(&mut self, kind: VoteKind) {

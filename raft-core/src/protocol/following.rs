@@ -83,7 +83,9 @@ impl Protocol {
         }
         (following.round, following.owes_ack) = (round, true);
         self.timers.promised_until = self.timers.promised_until.max(self.now + promise);
-        if promise > self.state.promise {
+        // A longer promise stays on disk until it has run out.
+        let is_longest = self.timers.promised_until <= self.now + promise;
+        if promise > self.state.promise || (promise < self.state.promise && is_longest) {
             self.state.promise = promise;
             self.disk.save_vote();
         }
@@ -122,11 +124,6 @@ impl Protocol {
             end = id;
         }
         self.note_match(end.index, is_probe);
-    }
-
-    /// What is not synced cannot leave the cache, so a hung disk would grow it without end.
-    fn disk_is_far_behind(&self) -> bool {
-        self.log.cache_size() > self.cache_ceiling() + self.config.replication_window.bytes()
     }
 
     fn note_match(&mut self, index: Index, answer_now: bool) {

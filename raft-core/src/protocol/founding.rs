@@ -49,6 +49,11 @@ impl Protocol {
     /// Begins to found a cluster, which ends in [`Output::Founded`].
     pub fn handle_init(&mut self, force: bool) -> crate::Result<()> {
         self.check_empty()?;
+        let lately = |at| self.now.since(at) < 4 * self.election_timeout();
+        if self.joiner.sought_at.is_some_and(lately) && !force {
+            let message = "a cluster is looking for this node, which has lost its storage; it rejoins by itself";
+            return Err(Error::new(ErrorKind::AlreadyInitialized, message));
+        }
         if self.founder.attempt.is_some() {
             return Err(contested(self.seat()));
         }

@@ -11,6 +11,8 @@ pub struct Joiner {
     pub configured: Vec<Address>,
     /// A founder that reserved this node, or a cluster that is looking for it.
     pub lead: Option<Address>,
+    /// When a cluster last took this node for an earlier incarnation.
+    pub sought_at: Option<Time>,
     next_ask: Time,
     /// One redirect is followed for each round of asking, so that they cannot loop.
     redirected: bool,
@@ -22,7 +24,15 @@ pub struct Joiner {
 impl Joiner {
     pub fn new(configured: Vec<Address>) -> Self {
         let next_ask = Time::default();
-        Self { configured, lead: None, next_ask, redirected: false, reached: false, removed: false }
+        Self {
+            configured,
+            lead: None,
+            sought_at: None,
+            next_ask,
+            redirected: false,
+            reached: false,
+            removed: false,
+        }
     }
 
     pub fn note_leader(&mut self) {
@@ -80,7 +90,10 @@ impl Protocol {
         let (me, membership) = (self.seat(), self.log.membership());
         let (timeout, is_member) = (self.election_timeout(), membership.contains(me));
         let silent = !is_member || self.now.since(self.timers.leader_seen_at) >= timeout;
-        let needs_to = self.leader_id().is_none() && silent && !self.joiner.removed;
+        // A follower can find itself replaced by another incarnation, which has since gone.
+        let unsettled =
+            if self.followed().is_some() { !is_member } else { !self.is_leader() && silent };
+        let needs_to = unsettled && !self.joiner.removed;
         if !needs_to || self.now < self.joiner.next_ask {
             return;
         }
@@ -88,8 +101,8 @@ impl Protocol {
         self.joiner.redirected = false;
         let mut addresses: BTreeSet<Address> = self.joiner.lead.iter().cloned().collect();
         addresses.extend(self.joiner.configured.iter().cloned());
-        let others = membership.profiles().filter(|(seat, _)| seat.id != me.id);
-        addresses.extend(others.map(|(_, profile)| profile.address.clone()));
+        // Its own recorded address too: hearing itself there shows that it is only an alias.
+        addresses.extend(membership.profiles().map(|(_, profile)| profile.address.clone()));
         addresses.remove(&self.profile.address);
         addresses.iter().for_each(|address| self.ask_to_join(address));
     }
@@ -102,7 +115,7 @@ impl Protocol {
     /// The frame is for an earlier incarnation. This is how a node finds its cluster again if it
     /// has no join addresses, or the members at those are gone.
     pub(super) fn handle_frame_for_lost_self(&mut self, from: Peer) {
-        self.joiner.lead = Some(from.address);
+        (self.joiner.lead, self.joiner.sought_at) = (Some(from.address), Some(self.now));
     }
 
     /// Returns whether the node was empty and free, and so now belongs to `database`.
@@ -128,6 +141,10 @@ impl Protocol {
         format: &str,
         profile: Profile,
     ) {
+        if from.seat == self.seat() && token == self.boot {
+            self.joiner.reached = true;
+            return;
+        }
         if self.state.database.is_none() || from == self.me() {
             return;
         }

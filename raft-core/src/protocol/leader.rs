@@ -20,7 +20,7 @@ pub struct Leader {
     pub since: Time,
     /// The first entry of this term.
     pub first_index: Index,
-    pub followers: BTreeMap<NodeId, Progress>,
+    pub followers: BTreeMap<Seat, Progress>,
     pub round: Round,
     pub reads: VecDeque<WaitingRead>,
     /// A `TimeoutNow` may arrive however late, so after one the term has no more leases.
@@ -44,11 +44,7 @@ pub struct Leader {
 
 impl Leader {
     pub fn follower(&self, seat: Seat) -> Option<&Progress> {
-        self.followers.get(&seat.id).filter(|progress| progress.peer.seat == seat)
-    }
-
-    pub fn follower_mut(&mut self, seat: Seat) -> Option<&mut Progress> {
-        self.followers.get_mut(&seat.id).filter(|progress| progress.peer.seat == seat)
+        self.followers.get(&seat)
     }
 
     pub fn note_applied(&mut self, index: Index) {
@@ -71,7 +67,7 @@ impl Protocol {
         self.role =
             Role::Leader(Box::new(Leader { since: self.now, first_index, ..Leader::default() }));
         self.outbox.notice = None;
-        self.joiner.note_leader();
+        self.joiner.removed = false;
         self.track_members();
         // Entries of earlier terms are committed only through one of this term (§3.6.2).
         self.append_single(Body::Noop);
@@ -79,19 +75,25 @@ impl Protocol {
     }
 
     /// Makes the followers those of the latest membership. A new incarnation starts from nothing.
+    ///
+    /// A replaced incarnation is tracked for as long as it holds a vote: its storage may only have
+    /// been unmounted, and the quorum may need it.
     pub(super) fn track_members(&mut self) {
         let Role::Leader(leader) = &mut self.role else { return };
         let (membership, next) = (self.log.membership(), self.log.last().index.next());
-        leader.followers.retain(|id, progress| {
-            if membership.seat(*id).is_none() {
+        leader.followers.retain(|seat, progress| {
+            if membership.seat(seat.id).is_none() {
                 leader.departed.push(progress.peer.clone());
             }
-            membership.contains(progress.peer.seat)
+            membership.contains(*seat) || membership.votes(*seat)
         });
-        for (seat, profile) in membership.profiles().filter(|(seat, _)| *seat != self.state.seat) {
+        let voters = membership.voters.union(&membership.outgoing).copied();
+        let seats = membership.profiles().map(|(seat, _)| seat).chain(voters);
+        for seat in seats.filter(|seat| seat.id != self.state.seat.id) {
+            let Some(profile) = membership.profile(seat.id) else { continue };
             let peer = Peer { seat, address: profile.address.clone() };
             let fresh = || Progress::new(peer.clone(), next, self.now);
-            leader.followers.entry(seat.id).or_insert_with(fresh).peer = peer.clone();
+            leader.followers.entry(seat).or_insert_with(fresh).peer = peer.clone();
         }
     }
 
@@ -99,6 +101,7 @@ impl Protocol {
     pub fn takes_items(&self) -> bool {
         matches!(&self.role, Role::Leader(leader)
             if leader.transfer.is_none() && leader.unapplied_size < self.config.max_queue_size.bytes())
+            && !self.disk_is_far_behind()
     }
 
     /// Appends one batch. Ask [`takes_items`](Self::takes_items) first.

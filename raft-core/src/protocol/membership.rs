@@ -35,7 +35,10 @@ impl Protocol {
             self.finish_reached_operations();
             return self.leave_office();
         }
-        let next = self.admit_joiners().or_else(|| self.promote_ready());
+        let next = self
+            .reclaim_own_record()
+            .or_else(|| self.admit_joiners())
+            .or_else(|| self.promote_ready());
         if let Some(next) = next.or_else(|| self.step_operations()) {
             self.append_membership(next);
         }
@@ -60,6 +63,23 @@ impl Protocol {
         for peer in leader.departed.drain(..) {
             self.outbox.reply(&peer, Admission::Removed { index: self.log.membership().index });
         }
+    }
+
+    /// A leader has nobody to ask. It takes its id back from an incarnation that stood in for it,
+    /// and if it is the only member, it records the address that it has now.
+    fn reclaim_own_record(&self) -> Option<Membership> {
+        let (me, membership) = (self.seat(), self.log.membership());
+        let recorded = membership.profile(me.id)?;
+        let moved = membership.members.len() == 1
+            && recorded.address != self.profile.address
+            && !self.joiner.reached;
+        if membership.contains(me) && !moved {
+            return None;
+        }
+        let address = if moved { &self.profile.address } else { &recorded.address }.clone();
+        let mut next = Membership::clone(membership);
+        next.enroll(me, Profile { address, ..recorded.clone() });
+        Some(next)
     }
 
     fn admit_joiners(&mut self) -> Option<Membership> {
@@ -114,11 +134,12 @@ impl Protocol {
                 "{address:?} is the address of node {other}; remove or move it first"
             ));
         }
+        let mut claimants = membership.seat(id).into_iter().chain(membership.voting_seat(id));
         match membership.seat(id) {
             None if membership.members.len() >= MAX_MEMBERS => {
                 refuse(format!("a cluster has at most {MAX_MEMBERS} members"))
             }
-            Some(recorded) if recorded != seat && self.is_reachable(recorded) => {
+            Some(_) if claimants.any(|other| other != seat && self.is_reachable(other)) => {
                 refuse(format!("node {id} is running, and a second process claims its id"))
             }
             _ => Ok(()),

@@ -40,8 +40,13 @@ enum Step {
 impl Protocol {
     /// Takes an operation, which ends in [`Output::Operated`].
     pub fn handle_operation(&mut self, call: CallId, operation: Operation) {
+        let too_many =
+            || Error::new(ErrorKind::Overloaded, format!("{MAX_PENDING} changes are waiting"));
         let error = match (&mut self.role, operation) {
-            (_, Operation::Transfer(to)) => return self.request_transfer(call, to),
+            (_, Operation::Transfer(to)) if self.transfer_calls.len() < MAX_PENDING => {
+                return self.request_transfer(call, to);
+            }
+            (_, Operation::Transfer(_)) => too_many(),
             (Role::Leader(leader), operation) if leader.operations.len() < MAX_PENDING => {
                 return leader.operations.push_back(Pending {
                     call,
@@ -53,9 +58,7 @@ impl Protocol {
                     touched: false,
                 });
             }
-            (Role::Leader(_), _) => {
-                Error::new(ErrorKind::Overloaded, format!("{MAX_PENDING} changes are waiting"))
-            }
+            (Role::Leader(_), _) => too_many(),
             _ => Error::new(ErrorKind::NoLeader, "this node no longer leads"),
         };
         self.outbox.emit(Output::Operated(call, Err(error)));
@@ -121,8 +124,9 @@ impl Protocol {
                 }
                 Err(error) => {
                     rare!(ChangeRefused);
+                    let fell_behind = error.kind() == ErrorKind::Unreachable;
                     let operation = self.end_first(Err(error))?;
-                    if let Some(next) = self.withdraw_promotion(&operation) {
+                    if fell_behind && let Some(next) = self.withdraw_promotion(&operation) {
                         return Some(next);
                     }
                 }
@@ -139,7 +143,9 @@ impl Protocol {
 
     fn end_first(&mut self, result: Result<()>) -> Option<Operation> {
         let Role::Leader(leader) = &mut self.role else { return None };
-        let Pending { call, operation, .. } = leader.operations.pop_front()?;
+        let Pending { call, operation, touched, .. } = leader.operations.pop_front()?;
+        // A refused node may have been enrolled as a learner, so "no effect" would be untrue.
+        let result = result.map_err(|error| error.unknown_if(touched));
         self.outbox.emit(Output::Operated(call, result.map(|()| self.state.seat.id)));
         Some(operation)
     }
@@ -298,8 +304,10 @@ impl Planner<'_> {
         } else {
             return Ok(false);
         };
-        let message =
-            format!("node {} {fault}; it gets no vote, and the voters are unchanged", seat.id);
+        let message = format!(
+            "node {} {fault}; it stays without a vote, and the voters are unchanged",
+            seat.id
+        );
         Err(Error::new(ErrorKind::Unreachable, message))
     }
 

@@ -31,7 +31,7 @@ impl Outgoing {
 pub enum Output {
     /// Read entries back for a follower, and pass them to `handle_fetched`.
     Fetch {
-        follower: NodeId,
+        follower: Seat,
         term: Term,
         from: Index,
         through: Index,

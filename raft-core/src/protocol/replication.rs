@@ -9,7 +9,7 @@ use super::quorum::quorum_value;
 use super::{Log, Lookup, Output, Protocol, Role};
 use crate::format::{Batch, LogId};
 use crate::ids::Seat;
-use crate::{Index, NodeId, Term};
+use crate::{Index, Term};
 
 /// A new commit index rides on the next append. With none for this long, it goes by itself.
 const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(4);
@@ -45,7 +45,7 @@ impl Sender<'_> {
                 Lookup::Stored { through } => {
                     rare!(ReadBackForFollower);
                     progress.fetching = true;
-                    let (follower, from) = (progress.peer.seat.id, progress.next);
+                    let (follower, from) = (progress.peer.seat, progress.next);
                     self.outbox.emit(Output::Fetch { follower, term: self.term, from, through });
                 }
                 Lookup::Cached(_) | Lookup::Purged => return,
@@ -108,7 +108,7 @@ impl Protocol {
         }
     }
 
-    pub fn handle_fetched(&mut self, follower: NodeId, term: Term, batches: Vec<Batch>) {
+    pub fn handle_fetched(&mut self, follower: Seat, term: Term, batches: Vec<Batch>) {
         let Role::Leader(leader) = &mut self.role else { return };
         let Some(progress) = leader.followers.get_mut(&follower) else { return };
         if term != self.state.term {
@@ -127,14 +127,14 @@ impl Protocol {
         if ack.matched > last || ack.synced > ack.matched || ack.round > leader.round {
             return;
         }
-        let Some(progress) = leader.follower_mut(from) else { return };
+        let Some(progress) = leader.followers.get_mut(&from) else { return };
         progress.note_ack(ack, self.log.base().index, self.now);
         progress.catch_up.update(progress.synced, last, self.config.election_timeout.0, self.now);
     }
 
     pub(super) fn handle_reject(&mut self, from: Seat, epoch: u64, hint: LogId) {
         let Role::Leader(leader) = &mut self.role else { return };
-        let Some(progress) = leader.follower_mut(from) else { return };
+        let Some(progress) = leader.followers.get_mut(&from) else { return };
         if epoch != progress.epoch || matches!(progress.flow, Flow::Snapshot { .. }) {
             return;
         }

@@ -34,6 +34,13 @@ impl Protocol {
                 "this node is in no cluster yet; it joins by itself if one runs at its join \
                  addresses, and a new one needs `init`, once",
             )
+        } else if self.is_long_leaderless() && self.stray_from().is_some() {
+            Some(
+                "this node is not at the address that the cluster has for it, so it does not stand \
+ for election; start it there, or change its address on the leader",
+            )
+        } else if self.is_long_leaderless() && self.now < self.timers.promised_until {
+            Some("no leader: this node is waiting out a lease that it promised before it restarted")
         } else if self.is_long_leaderless() {
             Some(
                 "no leader: a majority of the voters must be running, with their storage, and \
@@ -71,8 +78,9 @@ impl Protocol {
         }
         status.followers.clear();
         if let Role::Leader(leader) = &self.role {
-            status.followers.extend(leader.followers.iter().map(|(id, progress)| FollowerStatus {
-                id: *id,
+            let enrolled = leader.followers.iter().filter(|(seat, _)| membership.contains(**seat));
+            status.followers.extend(enrolled.map(|(seat, progress)| FollowerStatus {
+                id: seat.id,
                 synced_index: progress.synced,
                 reachable: progress.heard_within(self.election_timeout(), self.now),
                 receiving_snapshot: matches!(progress.flow, Flow::Snapshot { .. }),

@@ -160,7 +160,7 @@ impl Protocol {
         };
         // With everything committed first, no caller is left with an unknown outcome.
         let last = self.log.last().index;
-        let target = leader.followers.get(&transfer.to.id);
+        let target = leader.followers.get(&transfer.to);
         if let Some(target) = target.filter(|target| target.synced == last && self.commit == last) {
             rare!(LeadershipTransfer);
             (transfer.told, leader.lease_given_up) = (true, true);

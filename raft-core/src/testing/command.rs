@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::elections;
 use super::random::run_seed;
 use super::rig::{self, Violation};
 use crate::rare::{PATHS, take_visits};
@@ -17,18 +18,21 @@ const USAGE: &str =
   --runs K     run seeds N to N+K-1 (default 1)
   --threads T  default: one for each core
   --events E   how many events to show before a failure (default 60)
-  --coverage   list the rare paths, and fail if one was never reached";
+  --coverage   list the rare paths, and fail if one was never reached
+  --elections  instead, time one election for each seed (§9.4)";
 
 struct Options {
     seeds: Range<u64>,
     threads: u64,
     events: usize,
     coverage: bool,
+    elections: bool,
 }
 
 fn parse(mut args: impl Iterator<Item = String>) -> Result<Options, String> {
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let (mut seed, mut runs, mut threads, mut events, mut coverage) = (None, 1, cores, 60, false);
+    let mut elections = false;
     while let Some(flag) = args.next() {
         let mut number = || {
             let text = args.next().unwrap_or_default().replace(['_', ','], "");
@@ -40,6 +44,7 @@ fn parse(mut args: impl Iterator<Item = String>) -> Result<Options, String> {
             "--threads" => threads = number()?,
             "--events" => events = number()?,
             "--coverage" => coverage = true,
+            "--elections" => elections = true,
             _ => return Err(format!("unknown argument {flag:?}")),
         }
     }
@@ -47,7 +52,13 @@ fn parse(mut args: impl Iterator<Item = String>) -> Result<Options, String> {
     let end = seed.checked_add(runs).filter(|_| runs > 0 && threads > 0 && events > 0);
     let end = end
         .ok_or("--runs, --threads and --events must be at least 1, and the last seed below 2^64")?;
-    Ok(Options { seeds: seed..end, threads: threads.min(runs), events: events as usize, coverage })
+    Ok(Options {
+        seeds: seed..end,
+        threads: threads.min(runs),
+        events: events as usize,
+        coverage,
+        elections,
+    })
 }
 
 struct Tally {
@@ -95,6 +106,24 @@ fn work(options: &Options, next: &AtomicU64, tally: &Mutex<Tally>) {
     }
 }
 
+fn time_elections(seeds: Range<u64>) -> Result<(), Violation> {
+    for down in [1, 2] {
+        let times = seeds.clone().map(|seed| elections::measure(seed, down));
+        let mut times = times.collect::<Result<Vec<_>, _>>()?;
+        times.sort();
+        let mean = (times.iter().sum::<Duration>() / times.len() as u32).as_millis();
+        let within =
+            |permille: usize| times[(times.len() * permille).div_ceil(1000) - 1].as_millis();
+        println!(
+            "{down} of 5 down, {} elections: mean {mean} ms, median {} ms, 99.9% within {} ms",
+            times.len(),
+            within(500),
+            within(999)
+        );
+    }
+    Ok(())
+}
+
 /// Runs the simulator as the process's arguments say.
 pub fn main() -> ExitCode {
     let options = match parse(std::env::args().skip(1)) {
@@ -104,6 +133,10 @@ pub fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
+    if options.elections {
+        let timed = time_elections(options.seeds).inspect_err(|violation| println!("{violation}"));
+        return if timed.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+    }
     let (began, next, (passed, trace, simulated, failure)) =
         (Instant::now(), AtomicU64::new(0), Default::default());
     let tally = Mutex::new(Tally {

@@ -6,6 +6,7 @@
 #[doc(hidden)]
 pub mod command;
 mod conformance;
+mod elections;
 mod random;
 mod rig;
 mod simulate;
