@@ -55,6 +55,7 @@ impl Leader {
 
     pub fn note_gone(&mut self, address: &str) {
         for progress in self.followers.values_mut().filter(|p| *p.peer.address == *address) {
+            progress.gone = true;
             progress.catch_up.interrupt();
         }
     }

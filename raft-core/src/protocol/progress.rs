@@ -41,6 +41,8 @@ pub struct Progress {
     pub sent_commit: Index,
     pub round: Round,
     pub heard_at: Option<Time>,
+    /// Its process was reported gone, and it has not answered since.
+    pub gone: bool,
     /// After a snapshot, the follower needs the log from here.
     pub needs_log_after: Option<Index>,
     pub catch_up: CatchUp,
@@ -63,6 +65,7 @@ impl Progress {
             sent_commit: Index::default(),
             round: Round::default(),
             heard_at: None,
+            gone: false,
             needs_log_after: None,
             catch_up: CatchUp::new(next.previous(), now),
         }
@@ -88,7 +91,7 @@ impl Progress {
     }
 
     pub fn note_ack(&mut self, ack: Ack, log_base: Index, now: Time) {
-        self.heard_at = Some(now);
+        (self.heard_at, self.gone) = (Some(now), false);
         self.round = self.round.max(ack.round);
         self.reported[0] = ack.matched;
         if ack.synced > self.synced {

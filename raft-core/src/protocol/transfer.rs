@@ -95,7 +95,8 @@ impl Protocol {
 
     /// A new leader has heard from nobody yet, and gives them the benefit of the doubt.
     fn may_be_alive(&self, progress: &Progress) -> bool {
-        self.now.since(progress.heard_at.unwrap_or(progress.since)) < self.election_timeout()
+        let silence = self.now.since(progress.heard_at.unwrap_or(progress.since));
+        !progress.gone && silence < self.election_timeout()
     }
 
     fn best_successor(&self, leader: &Leader, fits: impl Fn(&Progress) -> bool) -> Option<Seat> {
@@ -154,6 +155,7 @@ impl Protocol {
 
     pub(super) fn step_transfer(&mut self) {
         self.settle_transfer_calls();
+        self.drop_gone_target();
         let Role::Leader(leader) = &mut self.role else { return };
         let Some(transfer) = leader.transfer.as_mut().filter(|transfer| !transfer.told) else {
             return;
@@ -167,6 +169,18 @@ impl Protocol {
             self.outbox.rpc(&target.peer, self.state.term, Rpc::TimeoutNow);
             if self.is_unseated() {
                 self.step_down_unseated();
+            }
+        }
+    }
+
+    /// Writes wait during a transfer, so one that cannot succeed ends now.
+    fn drop_gone_target(&mut self) {
+        let Role::Leader(leader) = &mut self.role else { return };
+        let is_gone = |to: &mut Transfer| leader.followers.get(&to.to).is_some_and(|p| p.gone);
+        if leader.transfer.take_if(is_gone).is_some() {
+            self.transfer_calls.iter_mut().for_each(|call| call.deadline = self.now);
+            if self.retiring {
+                self.retire();
             }
         }
     }

@@ -28,7 +28,8 @@ impl<S: Service> Driver<S> {
         let Some(stop_by) = self.stop_by else { return false };
         let has_successor = self.protocol.followed().is_some();
         let answered = self.calls.is_empty() && self.reads.is_empty() && self.links.are_flushed();
-        self.now >= stop_by || (answered && (has_successor || !self.handing_over))
+        let kept_office = self.protocol.is_leader() && !self.protocol.is_handing_over();
+        self.now >= stop_by || (answered && (has_successor || kept_office || !self.handing_over))
     }
 
     pub(super) async fn stop(mut self, result: Result<()>) {
