@@ -61,6 +61,11 @@ impl Drop for Folder {
     }
 }
 
+/// Whether a folder has been claimed, in whichever version of the format.
+pub(crate) fn is_marked(path: &Path) -> bool {
+    path.join(MARKER).is_file()
+}
+
 /// An entry that shows that an unmarked folder is in use for something else.
 fn stranger_in(path: &Path) -> Result<Option<OsString>> {
     Ok(names_in(path)?.into_iter().find(|name| {

@@ -14,7 +14,7 @@ use raft_core::{
     BoxError, Error, ErrorKind, PartName, Result, Snapshot, StoredPart, StoredSnapshot,
 };
 use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{DB, ReadOptions, SnapshotWithThreadMode, SstFileWriter};
+use rocksdb::{DB, IngestExternalFileOptions, ReadOptions, SnapshotWithThreadMode, SstFileWriter};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::task::spawn_blocking;
@@ -137,8 +137,11 @@ pub(super) async fn restore(
 fn open(workspace: Arc<Workspace>, files: TempDir, undo: Option<PathBuf>) -> Result<Database> {
     let database = Database::open(workspace, files)?;
     if let Some(file) = undo {
-        database.db.ingest_external_file(vec![&file]).at(&file)?;
-        fs::remove_file(&file).at(&file)?;
+        // The file may be a link to the snapshot's part. RocksDB leaves its bytes alone, and keeps
+        // the table's sequence number in the MANIFEST.
+        let mut options = IngestExternalFileOptions::default();
+        options.set_move_files(true);
+        database.db.ingest_external_file_opts(&options, vec![&file]).at(&file)?;
     }
     Ok(database)
 }
@@ -161,6 +164,7 @@ async fn copy(part: &StoredPart, path: &Path) -> Result<(), BoxError> {
 
 #[cfg(test)]
 mod tests {
+    use std::ffi::OsString;
     use std::ops::Bound::Unbounded;
 
     use raft_core::Bytes;
@@ -203,16 +207,25 @@ mod tests {
         let scratches = fs::read_dir(folder.path().join("working"))?.flatten();
         let mut checkpoints = scratches.map(|scratch| scratch.path().join("checkpoint"));
         let checkpoint = checkpoints.find(|path| path.exists()).ok_or("no checkpoint")?;
+        let names = folder::names_in(&checkpoint)?;
+        let is_undo = |name: &&OsString| kind_of(&name.to_string_lossy()) == Some(FileKind::Undo);
+        let part = checkpoint.join(names.iter().find(is_undo).ok_or("no undo table")?);
+        let part_bytes = fs::read(&part)?;
         for (undoes, expected) in [(false, contents(&database)), (true, before)] {
-            let (files, mut undo) = (workspace.scratch()?, None);
-            for name in folder::names_in(&checkpoint)? {
-                let file = files.path().join(&name);
-                fs::copy(checkpoint.join(&name), &file)?;
-                if undoes && kind_of(&name.to_string_lossy()) == Some(FileKind::Undo) {
-                    undo = Some(file);
-                }
+            let files = workspace.scratch()?;
+            for name in names.iter().filter(|name| !is_undo(name)) {
+                fs::copy(checkpoint.join(name), files.path().join(name))?;
             }
-            assert_eq!(contents(&open(Arc::clone(&workspace), files, undo)?), expected);
+            let undo = undoes.then(|| files.path().join("linked.undo"));
+            undo.iter().try_for_each(|link| fs::hard_link(&part, link))?;
+            let restored = open(Arc::clone(&workspace), files, undo.clone())?;
+            assert_eq!(contents(&restored), expected);
+            // The database shares the part under a name of its own, and does not change it.
+            #[cfg(unix)]
+            assert_eq!(std::os::unix::fs::MetadataExt::nlink(&part.metadata()?), 1 + undoes as u64);
+            assert!(undo.is_none_or(|link| !link.exists()));
+            drop(restored);
+            assert_eq!(fs::read(&part)?, part_bytes);
         }
         Ok(())
     }

@@ -74,7 +74,7 @@ impl Log {
     }
 
     pub fn open(path: PathBuf, options: &Options) -> Result<Self> {
-        integrity::check(&path)?;
+        integrity::check_and_trim(&path)?;
         let db = open_database(&path, options)?;
         let mut synced = WriteOptions::new();
         synced.set_sync(true);
@@ -112,11 +112,11 @@ impl Log {
             }
         }
         if mark == old_mark {
-            return self.db.write_opt(batch, &self.synced).at(&self.path);
+            return self.commit(batch);
         }
         batch.put_cf(&self.family(META), meta_key(PURGED), mark.get().to_be_bytes());
         let mut purged = self.purged.write();
-        self.db.write_opt(batch, &self.synced).at(&self.path)?;
+        self.commit(batch)?;
         *purged = mark;
         Ok(())
     }
@@ -171,6 +171,11 @@ impl Log {
     pub fn seal(&self) -> Result<()> {
         self.flush()?;
         integrity::seal(&self.path)
+    }
+
+    fn commit(&self, mut batch: WriteBatch) -> Result<()> {
+        batch.put_log_data(integrity::END_OF_WRITE);
+        self.db.write_opt(batch, &self.synced).at(&self.path)
     }
 
     fn flush(&self) -> Result<()> {

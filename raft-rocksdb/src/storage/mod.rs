@@ -81,6 +81,13 @@ impl RocksStorage {
         Self::open_with(path, &RocksOptions::default())
     }
 
+    /// Whether `path` is a readable folder with a storage in it, sound or not. It changes nothing,
+    /// so a tool can ask before [`open`](Self::open) makes a storage of a mistyped path.
+    pub fn exists(path: impl AsRef<Path>) -> bool {
+        let path = path.as_ref();
+        folder::is_marked(path) && ["log", "snapshots"].iter().any(|name| path.join(name).exists())
+    }
+
     /// Like [`open`](Self::open), with settings.
     ///
     /// # Errors

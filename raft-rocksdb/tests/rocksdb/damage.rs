@@ -151,3 +151,48 @@ async fn a_node_with_a_damaged_snapshot_does_not_start() -> Outcome {
     })
     .await
 }
+
+/// A crashed folder whose last write has `data`, and where that write begins in the WAL.
+async fn crashed_after(data: Vec<u8>) -> Outcome<(TempDir, usize)> {
+    let folder = tempdir()?;
+    let storage = RocksStorage::open(&folder)?;
+    append(&storage, records(1..=3, SIZE)).await?;
+    let start = fs::read(largest(folder.path(), ".log"))?.len();
+    let mut last = records(4..=4, 0);
+    last[0].data = data.into();
+    append(&storage, last).await?;
+    Ok((copy_of(folder.path())?, start))
+}
+
+#[tokio::test]
+async fn a_last_write_that_a_power_loss_left_with_zeros_still_opens() -> Outcome {
+    isolated("damage::a_last_write_that_a_power_loss_left_with_zeros_still_opens", async {
+        let (crashed, start) = crashed_after(vec![7; 80_000]).await?;
+        for zeros in [start, start.next_multiple_of(512), 32 << 10, 36 << 10, 64 << 10, 68 << 10] {
+            let copy = copy_of(crashed.path())?;
+            edit(&largest(copy.path(), ".log"), |wal| wal[zeros..].fill(0))?;
+            assert!(open_and_read(copy.path()).await? == records(1..=3, SIZE), "from {zeros}");
+            append(&RocksStorage::open(&copy)?, records(4..=4, SIZE)).await?;
+            assert!(open_and_read(copy.path()).await? == records(1..=4, SIZE), "from {zeros}");
+        }
+        Ok(())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn zeros_that_no_power_loss_leaves_are_refused() -> Outcome {
+    isolated("damage::zeros_that_no_power_loss_leaves_are_refused", async {
+        let (crashed, _) = crashed_after(vec![7; 8000]).await?;
+        assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[4096..8192].fill(0))).await?;
+        assert_refused(&crashed, ".log", |file| {
+            fs::write(file.with_file_name("999999.log"), "")?;
+            edit(file, |wal| wal[4096..].fill(0))
+        })
+        .await?;
+        // These zeros are the record's own, and the write was whole.
+        let (crashed, start) = crashed_after(vec![0; 8000]).await?;
+        assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[start + 9] ^= 1)).await
+    })
+    .await
+}
