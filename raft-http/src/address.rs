@@ -4,6 +4,7 @@ use std::fmt;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 
+use crate::Credentials;
 use crate::text::invalid;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -14,6 +15,23 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    /// An address that a person gave, to dial with `credentials`.
+    pub fn parse_for(typed: &str, credentials: &Credentials) -> io::Result<Self> {
+        let address = Self::parse(typed)?;
+        Self::check_scheme(typed, credentials).map(|()| address)
+    }
+
+    /// The credentials decide whether TLS is used, so `https://` alone would protect no token.
+    pub fn check_scheme(typed: &str, credentials: &Credentials) -> io::Result<()> {
+        if credentials.tls.is_none() && typed.trim().to_ascii_lowercase().starts_with("https://") {
+            return Err(invalid(format!(
+                "{typed:?} asks for TLS, but there are no TLS credentials; give them (--tls-ca, \
+                 or `Credentials::tls`), or write the address as HOST:PORT"
+            )));
+        }
+        Ok(())
+    }
+
     /// An address to dial.
     pub fn parse(typed: &str) -> io::Result<Self> {
         let address = Self::parse_listen(typed)?;
@@ -35,10 +53,11 @@ impl Address {
     }
 
     /// Addresses to dial. Each item may itself be a list with commas.
-    pub fn parse_list(typed: &[String]) -> io::Result<Vec<Self>> {
+    pub fn parse_list(typed: &[String], credentials: &Credentials) -> io::Result<Vec<Self>> {
         let items = typed.iter().flat_map(|list| list.split(','));
         let items = items.filter(|item| !item.trim().is_empty());
-        let addresses = items.map(Self::parse).collect::<io::Result<Vec<_>>>()?;
+        let addresses = items.map(|item| Self::parse_for(item, credentials));
+        let addresses = addresses.collect::<io::Result<Vec<_>>>()?;
         if addresses.is_empty() {
             return Err(invalid("no address was given; name at least one node"));
         }
@@ -136,7 +155,8 @@ mod tests {
         ] {
             assert_eq!(Address::parse(typed).unwrap().to_string(), canonical);
         }
-        assert_eq!(Address::parse_list(&["a:1, b:2 ,".into(), "c:3".into()]).unwrap().len(), 3);
+        let lists = ["a:1, b:2 ,".into(), "c:3".into()];
+        assert_eq!(Address::parse_list(&lists, &Credentials::new()).unwrap().len(), 3);
     }
 
     #[test]

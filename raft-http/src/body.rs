@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use crate::ApiError;
-use crate::quota::Quota;
+use crate::quota::{Quota, Share};
 use crate::text::with_causes;
 
 /// How long the rest of a refused request is read and thrown away.
@@ -81,12 +81,17 @@ impl Body {
         if self.size_hint().lower() > limit as u64 { Err(too_large(limit)) } else { Ok(()) }
     }
 
-    /// Collects the body. `memory` is charged before any is allocated.
-    pub(crate) async fn read(
+    /// Collects the body, with no budget but `limit`.
+    pub(crate) async fn read(self, limit: usize) -> Result<Bytes, ApiError> {
+        Ok(self.read_counted(limit, &Quota::new(usize::MAX)).await?.0)
+    }
+
+    /// Collects the body. `memory` is charged before any is allocated, until the share is dropped.
+    pub(crate) async fn read_counted(
         mut self,
         limit: usize,
         memory: &Arc<Quota>,
-    ) -> Result<Bytes, ApiError> {
+    ) -> Result<(Bytes, Share), ApiError> {
         self.limit(limit)?;
         let overloaded = || {
             ApiError::of(ErrorKind::Overloaded, "too many request bodies are arriving; try again")
@@ -96,8 +101,8 @@ impl Body {
         let mut whole = Vec::new();
         while let Some(frame) = self.frame().await {
             let Ok(chunk) = frame.map_err(broken)?.into_data() else { continue };
-            if whole.is_empty() && self.is_end_stream() {
-                return Ok(chunk);
+            if whole.is_empty() && self.is_end_stream() && share.grow_to(chunk.len()) {
+                return Ok((complete(chunk, declared)?, share));
             }
             let needed = whole.len() + chunk.len();
             if needed > whole.capacity() {
@@ -109,8 +114,16 @@ impl Body {
             }
             whole.extend_from_slice(&chunk);
         }
-        Ok(whole.into())
+        Ok((complete(whole.into(), declared)?, share))
     }
+}
+
+/// A server that we are mounted in may report a stream that was reset as one that ended.
+fn complete(body: Bytes, declared: usize) -> Result<Bytes, ApiError> {
+    if body.len() < declared {
+        return Err(broken(format!("{} of {declared} bytes arrived", body.len()).into()));
+    }
+    Ok(body)
 }
 
 fn too_large(limit: usize) -> ApiError {
@@ -208,6 +221,38 @@ mod tests {
 
     use super::*;
 
+    /// Declares six bytes, and ends cleanly after its chunks.
+    struct SixBytes(Vec<&'static str>);
+
+    impl HttpBody for SixBytes {
+        type Data = Bytes;
+        type Error = BoxError;
+
+        fn poll_frame(
+            mut self: Pin<&mut Self>,
+            _: &mut Context<'_>,
+        ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+            Poll::Ready(self.0.pop().map(|chunk| Ok(Frame::data(chunk.into()))))
+        }
+
+        fn is_end_stream(&self) -> bool {
+            self.0.is_empty()
+        }
+
+        fn size_hint(&self) -> SizeHint {
+            SizeHint::with_exact(6)
+        }
+    }
+
+    #[tokio::test]
+    async fn a_body_that_ends_short_of_its_declared_length_is_refused() {
+        for chunks in [vec![], vec!["aaaaa"], vec!["aa", "aaa"]] {
+            let error = Body::new(SixBytes(chunks)).read(100).await.unwrap_err();
+            assert!(error.status() == 400 && error.to_string().contains("of 6 bytes"), "{error}");
+        }
+        assert_eq!(Body::new(SixBytes(vec!["aaa"; 2])).read(100).await.unwrap(), "aaaaaa");
+    }
+
     proptest! {
         #![proptest_config(crate::seeded())]
 
@@ -222,7 +267,8 @@ mod tests {
             let body = Body::new(StreamBody::new(stream::iter(frames)));
             let expected =
                 if whole.len() > limit { Err(too_large(limit)) } else { Ok(whole.into()) };
-            prop_assert_eq!(body.read(limit, &memory).now_or_never(), Some(expected));
+            let read = body.read_counted(limit, &memory).now_or_never().unwrap();
+            prop_assert_eq!(read.map(|(bytes, _)| bytes), expected);
             prop_assert_eq!(memory.used(), 0);
         }
     }

@@ -1,5 +1,8 @@
 //! Opening connections.
 
+#[cfg(all(test, target_os = "linux"))]
+mod moving_names;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -31,7 +34,7 @@ pub(crate) async fn dial(
 ) -> io::Result<TokioIo<Box<dyn Socket>>> {
     // Taking turns lets a client get past a name's first address when that node is of no use.
     static TURN: AtomicUsize = AtomicUsize::new(0);
-    let mut found: Vec<_> = lookup_host((address.host.as_str(), address.port)).await?.collect();
+    let mut found = resolve(address).await?;
     if found.len() > 1 {
         let first = TURN.fetch_add(1, Relaxed) % found.len();
         found.rotate_left(first);
@@ -41,6 +44,14 @@ pub(crate) async fn dial(
         Some(tls) => Box::new(tls.connect(&address.host, protocol, stream).await?),
         None => Box::new(stream),
     }))
+}
+
+async fn resolve(address: &Address) -> io::Result<Vec<SocketAddr>> {
+    #[cfg(all(test, target_os = "linux"))]
+    if let Some(ip) = moving_names::lookup(&address.host) {
+        return Ok(vec![(ip, address.port).into()]);
+    }
+    Ok(lookup_host((address.host.as_str(), address.port)).await?.collect())
 }
 
 async fn connect_to_any(found: Vec<SocketAddr>) -> io::Result<TcpStream> {

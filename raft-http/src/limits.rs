@@ -15,6 +15,7 @@ pub struct Limits {
     pub(crate) max_requests: usize,
     pub(crate) max_body_size: usize,
     pub(crate) body_memory: usize,
+    pub(crate) answer_memory: usize,
     pub(crate) handshake_timeout: Duration,
     pub(crate) body_timeout: Duration,
     pub(crate) request_timeout: Duration,
@@ -28,6 +29,7 @@ impl Default for Limits {
             max_requests: 16_384,
             max_body_size: 16 << 20,
             body_memory: 64 << 20,
+            answer_memory: 128 << 20,
             handshake_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
             request_timeout: Duration::from_secs(60),
@@ -55,9 +57,20 @@ impl Limits {
     }
 
     /// How many bytes [`Server::read_body`](crate::Server::read_body) may be collecting at once,
-    /// over all requests. More get 503. Default 64 MiB.
+    /// over all requests. A remote client's query counts until it is answered. More get 503.
+    /// Default 64 MiB.
     pub fn body_memory(self, body_memory: usize) -> Self {
         Self { body_memory, ..self }
+    }
+
+    /// How many bytes callers may have yet to take, of answers to remote clients and of those
+    /// passed to [`Server::admit_answer`](crate::Server::admit_answer). A read whose answer does
+    /// not fit gets 503. Answers under 16 KiB do not count, and one over the limit goes alone.
+    ///
+    /// The response to an applied write is always sent. While such responses exceed the limit,
+    /// remote clients' writes get 503 before they are proposed. Default 128 MiB.
+    pub fn answer_memory(self, answer_memory: usize) -> Self {
+        Self { answer_memory, ..self }
     }
 
     /// How long a new connection has to finish TLS and send a request with valid credentials.
@@ -90,6 +103,7 @@ impl Limits {
             ("max_requests", self.max_requests, 1),
             ("max_body_size", self.max_body_size, 1),
             ("body_memory", self.body_memory, self.max_body_size),
+            ("answer_memory", self.answer_memory, 1),
         ];
         for (name, value, least) in counts {
             if value < least {

@@ -74,7 +74,7 @@ impl RaftNetwork for HttpNetwork {
     }
 
     fn canonical_address(&self, address: &str) -> io::Result<String> {
-        Ok(Address::parse(address)?.to_string())
+        Ok(Address::parse_for(address, &self.shared.credentials)?.to_string())
     }
 
     async fn start(&self, endpoint: Endpoint) -> io::Result<()> {
@@ -88,7 +88,8 @@ impl RaftNetwork for HttpNetwork {
 
     async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>> {
         let endpoint = self.shared.endpoint().map_err(io::Error::other)?;
-        let (address, credentials) = (Address::parse(address)?, &self.shared.credentials);
+        let credentials = &self.shared.credentials;
+        let address = Address::parse_for(address, credentials)?;
         Ok(Box::new(link::open(&address, credentials, endpoint, lane).await?))
     }
 
@@ -161,7 +162,8 @@ impl NetworkBuilder {
     pub async fn bind(self, address: impl AsRef<str>) -> io::Result<HttpNetwork> {
         self.validate()?;
         let listen = Address::parse_listen(address.as_ref())?;
-        let advertise = self.advertise.as_deref().map(Address::parse).transpose()?;
+        Address::check_scheme(address.as_ref(), &self.credentials)?;
+        let advertise = self.advertised()?;
         let failed = |error| about(format_args!("cannot listen on {listen}"), error);
         let found = lookup_host((listen.host.as_str(), listen.port)).await.map_err(failed)?;
         let found: Vec<_> = found.collect();
@@ -190,12 +192,18 @@ impl NetworkBuilder {
     ///
     /// # Errors
     ///
-    /// There is no valid [`advertise`](Self::advertise) address; a limit is invalid; or there is
-    /// neither a token nor [`insecure`](Self::insecure).
+    /// There is no valid [`advertise`](Self::advertise) address; a limit is invalid; there is
+    /// neither a token nor [`insecure`](Self::insecure); or there is a client token and no token.
     pub fn mounted(self) -> io::Result<HttpNetwork> {
         self.validate()?;
         let missing = || invalid("a mounted network needs `advertise`: your server's address");
-        let address = Address::parse(self.advertise.as_deref().ok_or_else(missing)?)?;
+        let address = self.advertised()?.ok_or_else(missing)?;
+        if self.credentials.has_client_token() && !self.credentials.has_token() {
+            return Err(invalid(
+                "a mounted network checks no certificates, so with a client token alone every \
+                 caller would have every right; set a token for peers as well",
+            ));
+        }
         if !self.credentials.has_token() && !self.insecure {
             return Err(invalid(
                 "anyone who reaches the mounted routes would control the cluster; set a token, \
@@ -204,6 +212,13 @@ impl NetworkBuilder {
         }
         let loopback = address.is_loopback();
         Ok(self.finish(address, loopback, None))
+    }
+
+    fn advertised(&self) -> io::Result<Option<Address>> {
+        self.advertise
+            .as_ref()
+            .map(|typed| Address::parse_for(typed, &self.credentials))
+            .transpose()
     }
 
     fn validate(&self) -> io::Result<()> {

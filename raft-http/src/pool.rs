@@ -17,7 +17,6 @@ use tokio::time::timeout;
 
 use crate::address::Address;
 use crate::dial::dial;
-use crate::quota::Quota;
 use crate::response::decode_error;
 use crate::text::{printable, with_causes};
 use crate::{Body, Credentials, api};
@@ -32,7 +31,7 @@ const MAX_ERROR_SIZE: usize = 64 << 10;
 type Slot = Arc<tokio::sync::Mutex<Option<SendRequest<Body>>>>;
 
 pub(crate) struct Pool {
-    credentials: Credentials,
+    pub credentials: Credentials,
     slots: Mutex<HashMap<Address, Slot>>,
 }
 
@@ -128,7 +127,7 @@ impl Pool {
 }
 
 pub(crate) async fn read(body: Body) -> Result<Bytes> {
-    body.read(MAX_ANSWER_SIZE, &Quota::new(usize::MAX)).await.map_err(|cause| {
+    body.read(MAX_ANSWER_SIZE).await.map_err(|cause| {
         let too_large = cause.status() == hyper::StatusCode::PAYLOAD_TOO_LARGE;
         let kind = if too_large { ErrorKind::TooLarge } else { ErrorKind::Network };
         Error::new(kind, format!("reading the answer: {cause}")).with_outcome_unknown()
@@ -145,7 +144,7 @@ pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
 /// The error in a response that is no success.
 pub(crate) async fn refusal(response: Response<Body>) -> Error {
     let status = response.status();
-    let body = response.into_body().read(MAX_ERROR_SIZE, &Quota::new(usize::MAX)).await;
+    let body = response.into_body().read(MAX_ERROR_SIZE).await;
     decode_error(status, &body.unwrap_or_default())
 }
 

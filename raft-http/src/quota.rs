@@ -25,6 +25,16 @@ impl Quota {
         self.used.load(Relaxed)
     }
 
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Takes `amount` even past the limit.
+    pub fn overdraw(self: &Arc<Self>, amount: usize) -> Share {
+        self.used.fetch_add(amount, Relaxed);
+        Share { quota: self.clone(), amount }
+    }
+
     pub fn take(self: &Arc<Self>, amount: usize) -> Option<Share> {
         let mut share = Share { quota: self.clone(), amount: 0 };
         share.grow_to(amount).then_some(share)

@@ -11,6 +11,8 @@ use crate::{Action, Answer, Command, Condition, Entry, Kv, Outcome, Query};
 
 const MAX_PAGE_KEYS: usize = 10_000;
 const MAX_PAGE_BYTES: usize = 4 << 20;
+/// A range reads each key's value too, so this bounds the work of one page.
+const MAX_PAGE_VALUE_BYTES: usize = 32 << 20;
 
 /// The service's logic. Under each key it stores 8 bytes of version, then the value.
 #[derive(Debug)]
@@ -76,16 +78,18 @@ fn parse_number(value: &[u8]) -> Option<i64> {
 
 fn list(map: &impl ReadKeys, prefix: &[u8], after: &[u8], limit: usize) -> io::Result<Answer> {
     let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
-    let (mut keys, mut bytes) = (Vec::new(), 0);
+    let (mut keys, mut bytes, mut value_bytes) = (Vec::new(), 0, 0);
     for entry in map.range(start, Bound::Unbounded) {
-        let (key, _) = entry?;
+        let (key, value) = entry?;
         if !key.starts_with(prefix) {
             break;
         }
         bytes += key.len();
-        if keys.len() >= limit.min(MAX_PAGE_KEYS) || bytes > MAX_PAGE_BYTES {
+        let full = bytes > MAX_PAGE_BYTES || value_bytes >= MAX_PAGE_VALUE_BYTES;
+        if full || keys.len() >= limit.min(MAX_PAGE_KEYS) {
             return Ok(Answer::Keys { keys, more: true });
         }
+        value_bytes += value.len();
         // The key may share a buffer with its value.
         keys.push(Bytes::copy_from_slice(&key));
     }
@@ -108,6 +112,20 @@ mod tests {
             assert!(list(&map, b"", b"", usize::MAX).unwrap() == first);
             let second = Answer::Keys { keys: vec![key(fitting)], more: false };
             assert!(list(&map, b"", &key(fitting - 1), usize::MAX).unwrap() == second);
+        }
+    }
+
+    #[test]
+    fn a_page_of_large_values_ends_early_and_has_at_least_one_key() {
+        let keys = ["a", "b", "c", "d", "e"].map(Bytes::from);
+        for (value_size, fitting) in [(MAX_PAGE_VALUE_BYTES / 4, 4), (MAX_PAGE_VALUE_BYTES + 1, 1)]
+        {
+            let value = Bytes::from(vec![0; value_size]);
+            let map = BTreeMap::from(keys.clone().map(|key| (key, value.clone())));
+            let first = Answer::Keys { keys: keys[..fitting].to_vec(), more: true };
+            assert!(list(&map, b"", b"", usize::MAX).unwrap() == first);
+            let last = Answer::Keys { keys: keys[4..].to_vec(), more: false };
+            assert!(list(&map, b"", b"d", usize::MAX).unwrap() == last);
         }
     }
 }

@@ -165,7 +165,8 @@ async fn run(Cli { command, access }: Cli) -> Result<ExitCode, BoxError> {
 async fn operate(remote: &Remote, operation: Operation) -> Result<(), BoxError> {
     let set = |change: MemberChange| json_call(Method::POST, "members", &change);
     let at = |id, typed: &str| {
-        io::Result::Ok(MemberChange::new(id).address(Address::parse(typed)?.to_string()))
+        let address = Address::parse_for(typed, &remote.pool.credentials)?;
+        io::Result::Ok(MemberChange::new(id).address(address.to_string()))
     };
     let (call, done) = match operation {
         Operation::Init { force } => return init(remote, force).await,

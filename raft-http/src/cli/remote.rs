@@ -29,18 +29,16 @@ impl Remote {
         if cluster.is_empty() {
             return Err("name a node with --cluster HOST:PORT, or set RAFTCTL_CLUSTER".into());
         }
-        let addresses = Address::parse_list(&cluster)?;
-        let https = cluster.iter().any(|list| list.to_ascii_lowercase().contains("https://"));
         let mut credentials = match (tls_cert, tls_key, tls_ca) {
             (Some(cert), Some(key), Some(ca)) => Credentials::new().tls(cert, key, ca)?,
             (None, None, Some(ca)) => Credentials::new().tls_ca(ca)?,
-            (None, None, None) if https => return Err("an https:// address needs --tls-ca".into()),
             (None, None, None) => Credentials::new(),
             _ => return Err("a certificate needs all of --tls-cert, --tls-key and --tls-ca".into()),
         };
         if let Some(path) = token_file {
             credentials = credentials.token_file(path)?;
         }
+        let addresses = Address::parse_list(&cluster, &credentials)?;
         Ok(Self { pool: Pool::new(credentials), addresses })
     }
 

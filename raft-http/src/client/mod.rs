@@ -207,12 +207,12 @@ impl ClientBuilder {
     ///
     /// # Errors
     ///
-    /// [`InvalidConfig`](ErrorKind::InvalidConfig) for a bad address,
+    /// [`InvalidConfig`](ErrorKind::InvalidConfig) for a bad address or `https://` without TLS,
     /// [`Unauthorized`](ErrorKind::Unauthorized), [`Mismatch`](ErrorKind::Mismatch) if the nodes
     /// have another database, or what each address answered once the timeout is over.
     pub async fn connect<S: Service>(self) -> Result<Client<S>> {
         let Self { addresses, credentials, database_id, timeout } = self;
-        let seeds = Address::parse_list(&addresses)
+        let seeds = Address::parse_list(&addresses, &credentials)
             .map_err(|cause| Error::new(ErrorKind::InvalidConfig, cause.to_string()))?;
         let router = Router::new(seeds, credentials, database_id);
         let database_id = retry(Instant::now() + timeout, || router.target()).await?.database_id;

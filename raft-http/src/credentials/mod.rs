@@ -121,6 +121,10 @@ impl Credentials {
         self.token.is_some()
     }
 
+    pub(crate) fn has_client_token(&self) -> bool {
+        self.client_token.is_some()
+    }
+
     pub(crate) fn is_open(&self) -> bool {
         self.token.is_none() && self.tls.is_none()
     }

@@ -126,7 +126,7 @@ async fn read_json<T: DeserializeOwned>(
     request: Request<Body>,
     example: &str,
 ) -> Result<T, ApiError> {
-    let body = shared.read_body(request.into_body(), MAX_BODY_SIZE).await?;
+    let (body, _) = shared.read_body(request.into_body(), MAX_BODY_SIZE).await?;
     parse_json(&body).map_err(|cause| {
         ApiError::invalid(format!("the body is not JSON such as {example}: {cause}"))
     })

@@ -105,11 +105,15 @@ impl<S: Service> Clients<S> {
         let session = api::required_header(headers, api::SESSION)?;
         let request = RequestId::new(session, api::required_header(headers, api::SEQUENCE)?)
             .confirming(api::header(headers, api::CONFIRMED)?.unwrap_or(0));
-        let command = S::decode_command(self.shared.read_body(body, usize::MAX).await?)
+        // From here on, the node's own queue counts the command.
+        let (command, _) = self.shared.read_body(body, usize::MAX).await?;
+        self.shared.outbox.check_before_write()?;
+        let command = S::decode_command(command)
             .map_err(|cause| ApiError::invalid(format!("the command does not decode: {cause}")))?;
         let response = self.raft.propose_once(request, command).await?;
-        Ok(encoded(S::encode_response(&response.value), response.index)
-            .map_err(Error::with_outcome_unknown)?)
+        let bytes = S::encode_response(&response.value)
+            .map_err(|cause| unencodable(cause).with_outcome_unknown())?;
+        Ok(indexed(self.shared.outbox.admit_applied(bytes), response.index))
     }
 
     async fn query(&self, headers: &HeaderMap, body: Body) -> Result<Response<Body>, ApiError> {
@@ -125,17 +129,22 @@ impl<S: Service> Clients<S> {
                 )));
             }
         };
-        let query = S::decode_query(self.shared.read_body(body, usize::MAX).await?)
+        // The node does not count the bytes of a query that waits.
+        let (query, _share) = self.shared.read_body(body, usize::MAX).await?;
+        let query = S::decode_query(query)
             .map_err(|cause| ApiError::invalid(format!("the query does not decode: {cause}")))?;
         let answer = self.raft.query_with(query, consistency).await?;
-        Ok(encoded(S::encode_answer(&answer.value), answer.index)?)
+        let bytes = S::encode_answer(&answer.value).map_err(unencodable)?;
+        Ok(indexed(self.shared.outbox.admit(bytes)?, answer.index))
     }
 }
 
-fn encoded(result: Result<Bytes, BoxError>, index: Index) -> Result<Response<Body>, Error> {
-    let failed =
-        |cause| Error::new(ErrorKind::StateMachine, format!("the result does not encode: {cause}"));
-    let mut response = typed_response("application/octet-stream", result.map_err(failed)?);
+fn unencodable(cause: BoxError) -> Error {
+    Error::new(ErrorKind::StateMachine, format!("the result does not encode: {cause}"))
+}
+
+fn indexed(result: Bytes, index: Index) -> Response<Body> {
+    let mut response = typed_response("application/octet-stream", result);
     response.headers_mut().insert(api::INDEX, index.get().into());
-    Ok(response)
+    response
 }

@@ -40,6 +40,7 @@ pub(super) fn response(shared: &Shared, node: &Node) -> Result<Response<Body>, A
         links: shared.links.used() as u64,
         requests: shared.requests.used() as u64,
         body_bytes: shared.body_memory.used() as u64,
+        answer_bytes: shared.outbox.used() as u64,
         rejections: shared.rejections.0.each_ref().map(|count| count.load(Relaxed)),
     }));
     let mut page = String::new();
@@ -56,6 +57,7 @@ struct Scrape {
     links: u64,
     requests: u64,
     body_bytes: u64,
+    answer_bytes: u64,
     rejections: [u64; REJECTIONS.len()],
 }
 
@@ -68,7 +70,12 @@ impl Collector for Scrape {
         page.gauge("http_connections", "Open connections, peer links aside", self.connections)?;
         page.gauge("http_peer_links", "Incoming peer links", self.links)?;
         page.gauge("http_requests", "Requests of the service under way", self.requests)?;
-        page.gauge("http_body_bytes", "Memory for request bodies still arriving", self.body_bytes)?;
+        page.gauge(
+            "http_body_bytes",
+            "Memory for arriving bodies and waiting queries",
+            self.body_bytes,
+        )?;
+        page.gauge("http_answer_bytes", "Memory for answers still leaving", self.answer_bytes)?;
         let counts = REJECTIONS.into_iter().zip(self.rejections.map(ConstCounter::new));
         page.family("http_rejections", "Requests that met a guard or a limit", "status", counts)
     }

@@ -7,6 +7,7 @@ mod clients;
 mod cluster;
 pub(crate) mod listener;
 mod metrics;
+mod outbox;
 mod shared;
 mod ui;
 
@@ -91,7 +92,18 @@ impl Server {
     where
         B: HttpBody<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
-        self.shared.read_body(Body::new(body), limit).await
+        Ok(self.shared.read_body(Body::new(body), limit).await?.0)
+    }
+
+    /// Counts `answer` toward [`answer_memory`](crate::Limits::answer_memory) until the result is
+    /// dropped. Make the result the response's body, and it counts until it is sent.
+    ///
+    /// # Errors
+    ///
+    /// 503 if there is no room. That tells the caller that nothing was applied, so use this for
+    /// reads only.
+    pub fn admit_answer(&self, answer: Bytes) -> Result<Bytes, ApiError> {
+        self.shared.outbox.admit(answer)
     }
 }
 

@@ -15,10 +15,11 @@ use super::access::{self, Gate};
 use super::admin;
 use super::attached::Routes;
 use super::metrics::Rejections;
+use super::outbox::Outbox;
 use crate::address::Address;
 use crate::credentials::Rights;
 use crate::pool::Pool;
-use crate::quota::Quota;
+use crate::quota::{Quota, Share};
 use crate::response::without_body;
 use crate::{ApiError, Body, Credentials, Limits, api};
 
@@ -36,6 +37,7 @@ pub(crate) struct Shared {
     pub(super) connections: Arc<Quota>,
     pub(super) requests: Arc<Quota>,
     pub(super) body_memory: Arc<Quota>,
+    pub(super) outbox: Outbox,
     pub(super) rejections: Rejections,
     pub(super) attached: RwLock<Option<Routes>>,
     pub(super) clients: RwLock<Option<Routes>>,
@@ -59,6 +61,7 @@ impl Shared {
             connections: Quota::new(limits.max_connections),
             requests: Quota::new(limits.max_requests),
             body_memory: Quota::new(limits.body_memory),
+            outbox: Outbox::new(limits.answer_memory),
             peers: Pool::new(credentials.clone()),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
@@ -98,9 +101,13 @@ impl Shared {
         }
     }
 
-    pub(super) async fn read_body(&self, body: Body, limit: usize) -> Result<Bytes, ApiError> {
+    pub(super) async fn read_body(
+        &self,
+        body: Body,
+        limit: usize,
+    ) -> Result<(Bytes, Share), ApiError> {
         let Limits { max_body_size, body_timeout, .. } = self.limits;
-        let read = body.read(limit.min(max_body_size), &self.body_memory);
+        let read = body.read_counted(limit.min(max_body_size), &self.body_memory);
         timeout(body_timeout, read).await.unwrap_or_else(|_| {
             let message = format!("the body did not arrive within {body_timeout:?}");
             Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", message))

@@ -15,12 +15,12 @@ async fn limited(limits: Limits) -> Node {
     node
 }
 
-fn head(line: &str, header: &str) -> Vec<u8> {
+pub fn head(line: &str, header: &str) -> Vec<u8> {
     format!("{line} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n{header}\r\n\r\n").into()
 }
 
-async fn metric_becomes(node: &Node, line: &str) {
-    let page = async || call(&node.address, "GET /raft/v1/metrics", "").await;
+pub async fn metric_becomes(address: &str, line: &str) {
+    let page = async || call(address, "GET /raft/v1/metrics", "").await;
     until(line, async || page().await.text().lines().any(|found| found == line)).await;
 }
 
@@ -54,11 +54,11 @@ async fn bodies_share_one_memory_budget() {
     let node = limited(Limits::default().max_body_size(1000).body_memory(1500)).await;
     let mut slow = connect(&node.address).await;
     slow.write_all(&head("PUT /echo", "content-length: 1000")).await.unwrap();
-    metric_becomes(&node, "raft_http_body_bytes 1000").await;
+    metric_becomes(&node.address, "raft_http_body_bytes 1000").await;
     call(&node.address, "PUT /echo", vec![0; 501]).await.refused(503, "overloaded");
     assert_eq!(call(&node.address, "PUT /echo", vec![0; 500]).await.status, 200);
     drop(slow);
-    metric_becomes(&node, "raft_http_body_bytes 0").await;
+    metric_becomes(&node.address, "raft_http_body_bytes 0").await;
 }
 
 #[tokio::test]
@@ -76,10 +76,10 @@ async fn excess_requests_are_refused_and_admin_routes_still_answer() {
     let node = limited(Limits::default().max_requests(1)).await;
     let mut waiting = connect(&node.address).await;
     waiting.write_all(&head("GET /hang", "accept: */*")).await.unwrap();
-    metric_becomes(&node, "raft_http_requests 1").await;
+    metric_becomes(&node.address, "raft_http_requests 1").await;
     call(&node.address, "PUT /echo", "").await.refused(503, "overloaded");
     drop(waiting);
-    metric_becomes(&node, "raft_http_requests 0").await;
+    metric_becomes(&node.address, "raft_http_requests 0").await;
 }
 
 #[tokio::test]
@@ -124,6 +124,7 @@ async fn a_limit_out_of_range_is_named() {
     for (limits, name) in [
         (Limits::default().max_connections(0), "max_connections"),
         (Limits::default().body_memory(1), "body_memory"),
+        (Limits::default().answer_memory(0), "answer_memory"),
         (Limits::default().idle_timeout(Duration::MAX), "idle_timeout"),
     ] {
         assert_mentions(

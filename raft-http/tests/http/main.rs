@@ -4,6 +4,7 @@ mod access;
 mod admin;
 mod client;
 mod limits;
+mod memory;
 mod peers;
 mod raftctl;
 mod routes;

@@ -1,5 +1,5 @@
 use raft_core::{Builder, Config, MemberChange, MemberRole, RaftNetwork, testing};
-use raft_http::{Credentials, HttpNetwork};
+use raft_http::{Client, Credentials, HttpNetwork};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -36,6 +36,26 @@ async fn nodes_find_each_other_by_names_as_people_type_them() {
     let second = start(2, second, |node| node.join(&typed)).await;
     second.init().await.unwrap();
     assert_eq!(first.session().await.unwrap().propose("abc".into()).await.unwrap(), 3);
+}
+
+#[tokio::test]
+async fn a_cluster_and_its_client_run_over_ipv6() {
+    if let Err(cause) = std::net::TcpListener::bind("[::1]:0") {
+        return eprintln!("skipped, because this machine has no IPv6 loopback: {cause}");
+    }
+    let bind = async || HttpNetwork::bind("[::1]:0").await.unwrap();
+    let networks = [bind().await, bind().await, bind().await];
+    let addresses = networks.each_ref().map(HttpNetwork::address);
+    let mut nodes = Vec::new();
+    for (id, network) in (1..).zip(networks) {
+        nodes.push(start(id, network, |node| node.join(&addresses)).await);
+    }
+    nodes[0].init().await.unwrap();
+    let client = Client::<Journal>::connect([&addresses[2]]).await.unwrap();
+    assert_eq!(client.propose("abc".into()).await.unwrap(), 3);
+    for node in &nodes {
+        assert_eq!(node.query(()).await.unwrap(), 3);
+    }
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 use std::fs;
 use std::time::Duration;
 
-use raft_core::{ErrorKind, testing};
+use raft_core::{ErrorKind, MemberChange, testing};
 use raft_http::{ClientBuilder, Credentials, HttpNetwork, NetworkBuilder};
 use tempfile::TempDir;
 
@@ -176,4 +176,34 @@ async fn certs_adds_to_an_authority_and_overwrites_nothing_unasked() {
     fs::copy(other.path("ca.key"), certs.path("ca.key")).unwrap();
     assert_mentions(certs.issue(&["node3"]).await.unwrap_err(), "not an authority");
     assert_eq!(fs::read_dir(certs.path("")).unwrap().count(), 12);
+}
+
+#[tokio::test]
+async fn an_https_address_is_refused_without_tls_credentials() {
+    let token = Credentials::new().token("secret").unwrap();
+    let setup = HttpNetwork::builder().credentials(token.clone());
+    let node = single(setup.clone()).await;
+    let https = format!(" HTTPS://{}", node.address);
+
+    let client = ClientBuilder::new([format!("{},{https}", node.address)]).credentials(token);
+    let error = client.connect::<Journal>().await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::InvalidConfig);
+    for refusal in [
+        error.to_string(),
+        builder(2, bind(&setup).await).join([&https]).start().await.unwrap_err().to_string(),
+        node.set_member(MemberChange::new(2).address(&https)).await.unwrap_err().to_string(),
+        setup.clone().advertise(&https).mounted().unwrap_err().to_string(),
+        setup.bind("https://127.0.0.1:0").await.unwrap_err().to_string(),
+    ] {
+        assert_mentions(refusal, "no TLS credentials");
+    }
+}
+
+#[tokio::test]
+async fn a_mounted_network_refuses_a_client_token_that_only_certificates_would_back() {
+    let credentials = Certs::new().await.credentials("node1").client_token("client").unwrap();
+    let setup = HttpNetwork::builder().advertise("https://node1").insecure(true);
+    let refusal = setup.clone().credentials(credentials.clone()).mounted().unwrap_err();
+    assert_mentions(refusal, "client token alone");
+    setup.credentials(credentials.token("full").unwrap()).mounted().unwrap();
 }

@@ -63,8 +63,8 @@ impl Folder {
             Failure::new(Exit::WrongData, message)
         };
         // Opening would make a store of a mistyped path.
-        if !self.data_dir.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
-            return Err(wrong("is missing, empty or unreadable"));
+        if !RocksStorage::exists(&self.data_dir) {
+            return Err(wrong("is missing, unreadable or not a node's data folder"));
         }
         let storage = RocksStorage::open(&self.data_dir)?;
         let contents = offline::inspect(&storage).await?.ok_or_else(|| wrong("holds no data"))?;

@@ -49,7 +49,7 @@ pub struct Serve {
     /// Where the state is kept, the same on every node [default: as --storage]
     #[arg(long, value_name = "KIND", ignore_case = true)]
     state: Option<Backend>,
-    /// Memory for RocksDB's write buffers and cache [default: 192MiB]
+    /// Memory for RocksDB's write buffers and cache [default: 224MiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory_budget: Option<usize>,
     /// Compress the state on disk

@@ -14,7 +14,7 @@ use raft_core::{Consistency, Index, Indexed, Raft};
 use raft_http::{ApiError, Body, Server};
 use raft_kv::{Action, Answer, Command, Kv, MAX_VALUE_SIZE, Outcome, Query};
 
-use self::reply::{Outbox, Reply, condition_failed, invalid, not_found, wrong_method};
+use self::reply::{Reply, condition_failed, invalid, not_found, wrong_method};
 use self::request::{number, parameters};
 
 const DEFAULT_PAGE_SIZE: usize = 1000;
@@ -22,8 +22,7 @@ const NO_ROUTE: &str = "no such route; data is under /kv, /incr and /sessions";
 
 /// Serves the data routes on the node's own port.
 pub fn attach(server: &Server, raft: &Raft<Kv>) {
-    let routes = Routes { raft: raft.clone(), server: server.clone(), outbox: Outbox::new() };
-    let routes = Arc::new(routes);
+    let routes = Arc::new(Routes { raft: raft.clone(), server: server.clone() });
     server.attach(tower::service_fn(move |request: Request<Body>| {
         let (routes, (head, body)) = (routes.clone(), request.into_parts());
         async move {
@@ -36,7 +35,6 @@ pub fn attach(server: &Server, raft: &Raft<Kv>) {
 struct Routes {
     raft: Raft<Kv>,
     server: Server,
-    outbox: Outbox,
 }
 
 impl Routes {
@@ -83,7 +81,7 @@ impl Routes {
                 } else if condition.if_none_match.is_some_and(|known| known.contains(version)) {
                     reply::not_modified(entry.version)
                 } else {
-                    reply::value(self.outbox.admit(entry.value)?, entry.version)
+                    reply::value(self.server.admit_answer(entry.value)?, entry.version)
                 }
             }
             _ => not_found("no such key").into_response(),
@@ -102,7 +100,7 @@ impl Routes {
         };
         let Indexed { value, index, .. } = self.read(query, consistency, min_index).await?;
         let Answer::Keys { keys, more } = value else { unreachable!("a list gives keys") };
-        let page = self.outbox.admit(reply::page(&keys, more, index))?;
+        let page = self.server.admit_answer(reply::page(&keys, more, index))?;
         Ok(reply::read_at(reply::json(page), index))
     }
 

@@ -1,7 +1,5 @@
 //! Builds responses.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use http::header::{ALLOW, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
@@ -9,46 +7,10 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use raft_core::{Error, ErrorKind, Index};
 use raft_http::{ApiError, Body};
 use serde_json::json;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub type Reply = Response<Body>;
 
 const READ_INDEX: HeaderName = HeaderName::from_static("raft-index");
-const OUTBOX_SIZE: usize = 128 << 20;
-/// A smaller body is not worth counting.
-const SMALL_BODY: usize = 16 << 10;
-
-/// Bounds the memory of answers that clients have yet to take.
-pub struct Outbox(Arc<Semaphore>);
-
-struct Counted {
-    body: Bytes,
-    _room: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Counted {
-    fn as_ref(&self) -> &[u8] {
-        &self.body
-    }
-}
-
-impl Outbox {
-    pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(OUTBOX_SIZE)))
-    }
-
-    /// Counts `body` until its last byte is sent.
-    pub fn admit(&self, body: Bytes) -> Result<Bytes, ApiError> {
-        if body.len() < SMALL_BODY {
-            return Ok(body);
-        }
-        let size = body.len().try_into().unwrap_or(u32::MAX);
-        let _room = self.0.clone().try_acquire_many_owned(size).map_err(|_| {
-            Error::new(ErrorKind::Overloaded, "too many large answers are on their way; try again")
-        })?;
-        Ok(Bytes::from_owner(Counted { body, _room }))
-    }
-}
 
 pub fn json(body: impl Into<Body>) -> Reply {
     typed(body.into(), HeaderValue::from_static("application/json"))
@@ -125,19 +87,4 @@ fn tagged(mut reply: Reply, version: Index) -> Reply {
 /// One allocation, where `format!` makes up to three.
 fn surrounded(before: &str, index: Index, after: &str) -> Bytes {
     [before, itoa::Buffer::new().format(index.get()), after].concat().into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn answers_are_refused_while_the_outbox_is_full() {
-        let (outbox, large) = (Outbox::new(), Bytes::from(vec![0; OUTBOX_SIZE / 16]));
-        let mut unsent: Vec<_> = (0..16).map(|_| outbox.admit(large.clone()).unwrap()).collect();
-        assert_eq!(outbox.admit(large.clone()).map(drop).unwrap_err().status(), 503);
-        assert!(outbox.admit("small".into()).is_ok());
-        unsent.pop();
-        assert!(outbox.admit(large).is_ok());
-    }
 }

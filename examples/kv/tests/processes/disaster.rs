@@ -84,7 +84,13 @@ async fn restore_refuses_a_bad_backup_or_a_used_folder_and_changes_nothing() {
     }
     assert!(!fresh.data_dir.exists());
 
-    fs::create_dir(&fresh.data_dir).unwrap();
+    // A node would take this folder, as it would the parent of other nodes' folders.
+    fs::create_dir_all(fresh.data_dir.join("lost+found")).unwrap();
+    for command in ["recover --yes", "reincarnate", "inspect"] {
+        raft_kv(command).on_folder_of(fresh).fails(3, &["not a node's data folder"]);
+    }
+    assert_eq!(fs::read_dir(&fresh.data_dir).unwrap().count(), 1);
+
     fs::write(fresh.data_dir.join("thesis.txt"), "mine").unwrap();
     restore(fresh, &backup).fails(3, &["thesis.txt"]);
     assert_eq!(files_in(&fresh.data_dir).len(), 1);
