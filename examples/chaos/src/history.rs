@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use porcupine_rs::{CheckResult, Model, Operation};
 
 pub const REGISTERS_PER_PIECE: usize = 3;
+pub const NOT_LINEARIZABLE: &str = "is not linearizable";
 const SEARCH_LIMIT: Duration = Duration::from_secs(120);
 
 /// A key that holds a number, or nothing. No number is written twice.
@@ -86,7 +87,7 @@ impl Piece {
             steps += history.len();
             let verdict = match porcupine_rs::check_operations_timeout(&history, SEARCH_LIMIT) {
                 CheckResult::Ok => continue,
-                CheckResult::Illegal => "is not linearizable",
+                CheckResult::Illegal => NOT_LINEARIZABLE,
                 CheckResult::Unknown => "could not be decided in time",
             };
             history.sort_by_key(|operation| operation.call_time);

@@ -21,6 +21,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::clients::{Client, Reads, Workload};
 use crate::faults::Deck;
 use crate::growth::Sample;
+use crate::history::NOT_LINEARIZABLE;
 use crate::report::Report;
 use crate::world::World;
 
@@ -68,8 +69,9 @@ async fn run_all(args: &Args) -> bool {
     let length = Duration::from_secs(args.seconds);
     if !args.stale_reads {
         println!("Control run: stale reads, which the checker must catch.");
-        if run(args, seed, Reads::Stale, CONTROL_LIMIT).await.findings.violations.is_empty() {
-            println!("FAILED: the checker found nothing wrong with stale reads");
+        let control = run(args, seed, Reads::Stale, CONTROL_LIMIT).await;
+        if !control.findings.violations.iter().any(|found| found.contains(NOT_LINEARIZABLE)) {
+            println!("{control}\nFAILED: the checker did not catch the stale reads");
             return false;
         }
         println!("The checker caught them.\n");
@@ -94,8 +96,8 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     let start = Instant::now();
     while start.elapsed() < length && !workload.has_findings() {
         let faults = deck.play_round(&mut world).await;
-        workload.findings.lock().crashes.extend(world.crashes());
         world.heal().await;
+        workload.findings.lock().crashes.append(&mut world.crashes);
         let sample = Sample::take(&world, start.elapsed());
         println!("{sample}  {:>7} operations  {faults:?}", workload.tally.lock().answered);
         report.record(faults, sample);
@@ -107,6 +109,7 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     if reads == Reads::Fresh {
         world.kill_all().await;
         world.heal().await;
+        workload.findings.lock().crashes.append(&mut world.crashes);
         for account in accounts {
             account.expect("a client panicked").audit(&workload).await;
         }

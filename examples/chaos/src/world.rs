@@ -20,6 +20,8 @@ const ADMIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct World {
     pub cluster: Cluster,
+    /// The processes that ended by themselves.
+    pub crashes: Vec<String>,
     proxies: Vec<Proxy>,
     frozen: Vec<u64>,
 }
@@ -33,7 +35,7 @@ impl World {
             node.with(&format!("--advertise {}", proxy.address())).join.clone_from(&join);
             proxy.heal().await;
         }
-        Self { cluster: cluster.found().await, proxies, frozen: Vec::new() }
+        Self { cluster: cluster.found().await, crashes: Vec::new(), proxies, frozen: Vec::new() }
     }
 
     pub fn proxy(&mut self, id: u64) -> &mut Proxy {
@@ -45,11 +47,13 @@ impl World {
     }
 
     pub async fn kill(&mut self, id: u64) {
+        self.note_crashes();
         self.cluster[id].kill();
         self.proxy(id).close().await;
     }
 
     pub async fn kill_all(&mut self) {
+        self.note_crashes();
         self.cluster.kill_all();
         for id in NODES {
             self.proxy(id).close().await;
@@ -82,13 +86,12 @@ impl World {
         call.try_send().await.is_ok_and(|reply| reply.status == 200)
     }
 
-    /// Describes the processes that ended by themselves.
-    pub fn crashes(&mut self) -> Vec<String> {
+    fn note_crashes(&mut self) {
         let crashes = self.cluster.nodes.iter_mut().filter_map(|node| {
             let status = node.try_exited()?;
             Some(format!("node {} ended with {status}:\n{}", node.id, node.last_lines(10)))
         });
-        crashes.collect()
+        self.crashes.extend(crashes);
     }
 
     /// Undoes every fault, and waits until all five nodes vote and have caught up.
@@ -99,6 +102,7 @@ impl World {
         for proxy in &mut self.proxies {
             proxy.heal().await;
         }
+        self.note_crashes();
         self.cluster.start_all();
         eventually("the cluster to recover from the faults", || async {
             self.restore_votes().await;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use api::{Api, Call, Reply, encode};
 pub use cluster::Cluster;
-pub use node::{Node, Usage};
+pub use node::{Node, Usage, command};
 pub use port::Port;
 
 /// Long enough for a heavily loaded machine. Only a failing test waits it out.

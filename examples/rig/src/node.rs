@@ -1,3 +1,4 @@
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -6,6 +7,17 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Api, Port, eventually};
+
+/// A command that does not inherit the `RAFT_KV_*` settings of whoever runs the tests.
+pub fn command(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    for (name, _) in std::env::vars_os() {
+        if name.as_encoded_bytes().starts_with(b"RAFT_KV_") {
+            command.env_remove(name);
+        }
+    }
+    command
+}
 
 /// One `raft-kv serve`, running or not. Dropping it kills the process.
 #[derive(Debug)]
@@ -65,7 +77,7 @@ impl Node {
 
     /// Its command line.
     pub fn command(&self) -> Command {
-        let mut command = Command::new(&self.program);
+        let mut command = command(&self.program);
         command.args(["serve", "--id", &self.id.to_string()]);
         command.args(["--listen", &self.address().to_string()]);
         command.arg("--data-dir").arg(&self.data_dir);

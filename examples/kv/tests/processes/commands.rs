@@ -1,11 +1,11 @@
-//! The client's commands, and the credentials that they show.
+//! The client's commands.
 
 use std::fs;
 
 use raft_kv::MAX_VALUE_SIZE;
-use raft_kv_rig::{Cluster, eventually};
+use raft_kv_rig::Cluster;
 
-use crate::support::{RAFT_KV, STEADY, cluster, noise, raft_kv};
+use crate::support::{RAFT_KV, cluster, noise, raft_kv};
 
 #[tokio::test]
 async fn the_commands_store_read_count_list_and_delete() {
@@ -55,35 +55,4 @@ async fn a_command_says_when_the_cluster_is_away() {
     let cluster = Cluster::new(RAFT_KV, 1, "");
     let address = cluster[1].address().to_string();
     raft_kv("put a b --timeout 200ms").env("RAFT_KV_CLUSTER", &address).fails(6, &[&address]);
-}
-
-#[tokio::test]
-async fn tokens_guard_the_data_and_a_clients_gives_no_admin_rights() {
-    let mut cluster =
-        Cluster::new(RAFT_KV, 2, &format!("{STEADY} --storage memory --log-level trace"));
-    let (token, client_token) = (cluster.path("token"), cluster.path("client-token"));
-    fs::write(&token, "\u{feff}full-secret\r\n").unwrap();
-    fs::write(&client_token, "client-secret\n").unwrap();
-    for node in &mut cluster.nodes {
-        node.flags.push(format!("--token-file={}", token.display()));
-        node.flags.push(format!("--client-token-file={}", client_token.display()));
-        node.start();
-    }
-    let call = |line, secret| {
-        cluster[1].api.call(line).header("Authorization", format!("Bearer {secret}"))
-    };
-    eventually("node 2 to listen", || async { cluster[2].api.call("GET /kv").try_send().await })
-        .await;
-    call("POST /raft/v1/init", "full-secret").settle().await.expect(200);
-
-    cluster[1].api.call("PUT /kv/a").send().await.expect(401);
-    assert!(matches!(call("GET /kv/a", "wrong").send().await.status, 401 | 403));
-    call("PUT /kv/a", "client-secret").body("one").send().await.expect(200);
-    call("DELETE /raft/v1/members/2", "client-secret").send().await.expect(403);
-    raft_kv("get a").via(&cluster[2]).fails(2, &["token"]);
-    assert_eq!(
-        raft_kv("get a").via(&cluster[2]).path("--token-file", &client_token).succeeds(),
-        "one"
-    );
-    assert!(cluster.nodes.iter().all(|node| !node.log().contains("-secret")));
 }

@@ -1,21 +1,11 @@
 //! Backups, and recovery from the loss of a majority.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use raft_kv_rig::{Cluster, Node};
+use raft_kv_rig::Cluster;
 
 use crate::support::*;
-
-async fn back_up(cluster: &Cluster, via: u64) -> PathBuf {
-    let reply = cluster[via].api.call("GET /raft/v1/backup").settle().await.expect(200);
-    fs::write(cluster.path("backup"), reply.body).unwrap();
-    cluster.path("backup")
-}
-
-fn restore(node: &Node, backup: &Path) -> Run {
-    raft_kv(&format!("restore --listen {}", node.address())).on_folder_of(node).path("", backup)
-}
 
 #[tokio::test]
 async fn a_backup_becomes_a_new_cluster_with_a_new_database_id() {

@@ -2,15 +2,14 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use raft_kv_rig::{Cluster, Node};
+use raft_kv_rig::{Cluster, Node, command};
 
 use crate::support::*;
 
 /// Starts the node so that no file of its can grow past 256 KiB or so.
 fn start_with_a_small_disk(node: &mut Node) {
-    let (serve, mut shell) = (node.command(), Command::new("sh"));
+    let (serve, mut shell) = (node.command(), command("sh"));
     shell.args(["-c", r#"ulimit -f 512 && exec "$@""#, "sh"]);
     shell.arg(serve.get_program()).args(serve.get_args());
     node.start_as(shell);
@@ -59,6 +58,15 @@ async fn a_node_whose_disk_fills_stops_and_opens_whole_once_there_is_room() {
     cluster[1].start();
     write_samples(&cluster[1].api, acknowledged..acknowledged + 5).await;
     expect_samples(&cluster[1].api, 0..acknowledged + 5).await;
+}
+
+#[tokio::test]
+async fn a_command_says_when_its_writes_outcome_is_unknown() {
+    let mut cluster = Cluster::new(RAFT_KV, 1, "");
+    start_with_a_small_disk(&mut cluster[1]);
+    let cluster = cluster.found().await;
+    let put = raft_kv("put large --timeout 5s").via(&cluster[1]).input(noise(0, 1 << 20));
+    put.fails(7, &["may have been applied"]);
 }
 
 #[tokio::test]

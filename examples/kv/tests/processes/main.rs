@@ -1,6 +1,7 @@
 //! End-to-end tests. All but `pairings` run real `raft-kv` processes.
 
 mod commands;
+mod credentials;
 mod disaster;
 mod disks;
 mod durability;

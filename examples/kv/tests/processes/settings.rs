@@ -2,9 +2,8 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::process::Command;
 
-use raft_kv_rig::{Cluster, Port};
+use raft_kv_rig::{Cluster, Port, command};
 
 use crate::support::{RAFT_KV, expect_exit, expect_words, raft_kv};
 
@@ -30,7 +29,7 @@ async fn a_file_works_as_any_editor_saves_it() {
         );
         let file = node.data_dir.with_extension("toml");
         fs::write(&file, encode(&settings)).unwrap();
-        let mut command = Command::new(RAFT_KV);
+        let mut command = command(RAFT_KV);
         command.arg("--config").arg(file).arg("serve");
         node.start_as(command);
     }

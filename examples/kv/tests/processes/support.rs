@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use bytes::Bytes;
-use raft_kv_rig::{Api, Cluster, Node, eventually};
+use raft_kv_rig::{Api, Cluster, Node, command, eventually};
 
 pub const RAFT_KV: &str = env!("CARGO_BIN_EXE_raft-kv");
 /// No pause is long enough to depose this cluster's leader or to fail a request.
@@ -75,6 +75,16 @@ pub async fn purge_log(node: &Node) {
     .await;
 }
 
+pub async fn back_up(cluster: &Cluster, via: u64) -> PathBuf {
+    let reply = cluster[via].api.call("GET /raft/v1/backup").settle().await.expect(200);
+    fs::write(cluster.path("backup"), reply.body).unwrap();
+    cluster.path("backup")
+}
+
+pub fn restore(node: &Node, backup: &Path) -> Run {
+    raft_kv(&format!("restore --listen {}", node.address())).on_folder_of(node).path("", backup)
+}
+
 pub fn files_in(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect()
@@ -86,12 +96,12 @@ pub fn copy_folder(from: &Path, to: &Path) {
 
 /// A run of `raft-kv` that ends by itself.
 pub struct Run {
-    pub command: Command,
+    command: Command,
     input: Vec<u8>,
 }
 
 pub fn raft_kv(words: &str) -> Run {
-    let mut command = Command::new(RAFT_KV);
+    let mut command = command(RAFT_KV);
     command.args(words.split_whitespace());
     Run { command, input: Vec::new() }
 }
@@ -107,8 +117,8 @@ impl Run {
     }
 
     pub fn via(mut self, node: &Node) -> Self {
-        self.command.args(["--cluster", &node.address().to_string(), "--timeout", "60s"]);
-        self
+        self.command.args(["--cluster", &node.address().to_string()]);
+        self.env("RAFT_KV_TIMEOUT", "60s")
     }
 
     pub fn env(mut self, name: &str, value: &str) -> Self {
