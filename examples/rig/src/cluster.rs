@@ -2,6 +2,7 @@ use std::ops::{Index, IndexMut};
 use std::path::{Path, PathBuf};
 
 use raft_core::{MemberRole, Role, Status};
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::{Node, eventually};
@@ -54,9 +55,9 @@ impl Cluster {
         self.nodes.iter_mut().filter(|node| !node.is_running()).for_each(Node::start);
     }
 
-    /// Kills every node. All are frozen first, so that none outlives another.
+    /// Kills every node at once.
     pub fn kill_all(&mut self) {
-        self.running().for_each(Node::freeze);
+        self.running().for_each(|node| _ = node.signal(Signal::KILL));
         self.nodes.iter_mut().for_each(Node::kill);
     }
 

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::{Api, Port, eventually};
 
@@ -124,7 +125,10 @@ impl Node {
 
     /// Stops it in its tracks, as a long pause of its machine would.
     pub fn freeze(&self) {
-        self.signal(Signal::STOP);
+        let process = self.signal(Signal::STOP);
+        // Its other threads run on until one has been scheduled to take the signal.
+        let stopped = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        retry_on_intr(|| waitid(WaitId::Pid(process), stopped)).expect("wait for raft-kv to stop");
     }
 
     /// Lets a frozen process go on.
@@ -175,10 +179,11 @@ impl Node {
         Some(Usage { memory: kibibytes << 10, files })
     }
 
-    fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) -> Pid {
         // The id cannot have passed to another process: we have not waited for this one yet.
-        let process = self.process.as_ref().expect("the node is not running");
-        kill_process(Pid::from_child(process), signal).expect("signal raft-kv");
+        let process = Pid::from_child(self.process.as_ref().expect("the node is not running"));
+        kill_process(process, signal).expect("signal raft-kv");
+        process
     }
 }
 
