@@ -267,6 +267,7 @@ impl<S: Service> Calls<S> {
             },
         );
         self.appended = later;
+        self.fail_overwritten(last);
     }
 
     pub fn handle_operated(&mut self, id: CallId, result: Result<NodeId>) {
