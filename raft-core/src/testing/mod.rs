@@ -9,6 +9,8 @@ mod conformance;
 mod elections;
 mod random;
 mod rig;
+#[cfg(test)]
+mod scenarios;
 mod simulate;
 
 pub use conformance::{BrokenRule, check_network, check_state_machine, check_storage};

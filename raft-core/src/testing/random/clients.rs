@@ -37,7 +37,7 @@ pub async fn run(cluster: Cluster, plan: Plan, end: Instant) {
         tokio::time::sleep(Duration::from_millis(world.draw(0..=pause).max(1))).await;
         let count = world.pick(&[1, 1, 1, 2, 5]);
         let results = match world.draw(0..=9) {
-            0..=3 => join_all((0..count).map(|_| client.read())).await,
+            0..=3 => join_all((0..count).map(|_| client.read(client.node()))).await,
             4..=5 if client.plan.uses_sessions => client.write_in_session(count).await,
             6 if client.plan.uses_sessions => vec![client.write_copies().await],
             _ => {
@@ -47,6 +47,10 @@ pub async fn run(cluster: Cluster, plan: Plan, end: Instant) {
         };
         let seen = results.into_iter().flatten().chain([client.latest.clone()]);
         client.latest = seen.max_by_key(|seen| seen.value.position).unwrap_or(client.latest);
+        // This is where a stale read is most likely, and chance alone seldom comes here.
+        if let Some(deposed) = client.cluster.deposed_leader() {
+            let _ = client.read(deposed).await;
+        }
     }
 }
 
@@ -64,12 +68,12 @@ impl Client {
         self.cluster.world.draw(0..=self.plan.largest_command) as usize
     }
 
-    async fn read(&self) -> Result<Indexed<Seen>> {
+    async fn read(&self, node: NodeId) -> Result<Indexed<Seen>> {
         let world = &self.cluster.world;
         let kinds =
             [Consistency::Linearizable, Consistency::Lease, Consistency::Stale(self.latest.index)];
         let (consistency, query) = (world.pick(&kinds), world.draw(0..=QUERIES - 1));
-        self.cluster.read(self.node(), consistency, query, self.latest.value.position).await
+        self.cluster.read(node, consistency, query, self.latest.value.position).await
     }
 
     async fn write_in_session(&mut self, count: u64) -> Vec<Result<Indexed<Seen>>> {

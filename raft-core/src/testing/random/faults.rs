@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::future::{join, join_all};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
@@ -22,6 +23,10 @@ pub enum Fault {
     PowerLossEverywhere,
     Shutdown,
     Wipe,
+    /// Starts a node on an empty disk, and later gives it its own back.
+    Unmount,
+    /// Isolates a node and restarts all the others at once, so that they forget whom they followed.
+    Amnesia,
     Freeze,
     SlowApply,
     DiskHang,
@@ -44,6 +49,8 @@ pub const FAULTS: &[Fault] = {
         PowerLossEverywhere,
         Shutdown,
         Wipe,
+        Unmount,
+        Amnesia,
         Freeze,
         SlowApply,
         DiskHang,
@@ -122,6 +129,15 @@ impl Strike {
             }
             Fault::DiskHang => cluster.disk(victim).lock().hang(*span),
             Fault::Coups => self.coups().await,
+            Fault::Unmount => self.unmount().await,
+            Fault::Amnesia => {
+                let others = ids.into_iter().filter(|id| *id != victim);
+                let restarts = join_all(others.map(|id| {
+                    cluster.crash(id, Crash::Kill);
+                    self.start(id)
+                }));
+                join(self.partition(&[victim]), restarts).await;
+            }
             _ => self.take_down(fault).await,
         }
     }
@@ -152,10 +168,26 @@ impl Strike {
         // Also those that an earlier trap or disk error took down.
         victims.extend(cluster.ids().into_iter().filter(|_| world.chance(0.3)));
         for id in victims {
-            let config = self.plan.draw_config(world);
-            cluster.change_setup(id, |setup| setup.config = config);
-            cluster.start(id).await;
+            self.start(id).await;
         }
+    }
+
+    async fn start(&self, id: NodeId) {
+        let config = self.plan.draw_config(&self.cluster.world);
+        self.cluster.change_setup(id, |setup| setup.config = config);
+        self.cluster.start(id).await;
+    }
+
+    async fn unmount(&self) {
+        let (cluster, victim) = (&self.cluster, self.victim);
+        let own = cluster.disk(victim);
+        cluster.wipe(victim);
+        self.start(victim).await;
+        self.wait().await;
+        cluster.crash(victim, Crash::Kill);
+        cluster.world.note(format!("give {victim} its disk back"));
+        cluster.replace_disk(victim, own);
+        self.start(victim).await;
     }
 
     async fn coups(&self) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,13 +11,14 @@ use tokio::time::Instant;
 
 use super::disk::{Disk, INJECTED_FAILURE, SimStorage};
 use super::guest::Guests;
-use super::ledger::{Ledger, Seen, Write};
+use super::ledger::{Ledger, Machine, Seen, Write};
 use super::network::{Network, SimNetwork};
 use super::process::Process;
 use super::world::{Event, Violation, World, require};
 use crate::node::{Clock, Environment};
 use crate::{
     Config, Consistency, Error, ErrorKind, Indexed, MemberRole, NodeId, Raft, Result, Role, Status,
+    Term,
 };
 
 /// Runs `script` in virtual time, and returns the hash of all events.
@@ -55,6 +56,8 @@ pub fn address(id: impl Into<NodeId>) -> String {
 /// How a host's node is started.
 #[derive(Clone, Debug)]
 pub struct Setup {
+    /// The id that its node claims, which is the host's own unless a script says otherwise.
+    pub node: NodeId,
     pub config: Config,
     pub address: String,
     pub join: Vec<String>,
@@ -64,13 +67,26 @@ pub struct Setup {
     pub speed: f64,
     /// Bytes added to each of its snapshots.
     pub ballast: usize,
+    /// Whether the node may stop for a cause other than its disk.
+    pub may_fail: bool,
 }
 
 impl Setup {
     /// A voter that joins hosts 1 to `founders`.
     pub fn new(id: impl Into<NodeId>, founders: u64, config: Config) -> Self {
-        let (address, join) = (address(id), (1..=founders).map(address).collect());
-        Self { config, address, join, role: MemberRole::Voter, priority: 0, speed: 1.0, ballast: 0 }
+        let node = id.into();
+        let (address, join) = (address(node), (1..=founders).map(address).collect());
+        Self {
+            node,
+            config,
+            address,
+            join,
+            role: MemberRole::Voter,
+            priority: 0,
+            speed: 1.0,
+            ballast: 0,
+            may_fail: false,
+        }
     }
 }
 
@@ -85,9 +101,11 @@ pub enum Crash {
 struct Host {
     setup: Setup,
     disk: Disk,
-    slowness: Arc<AtomicU64>,
+    machine: Arc<Machine>,
     process: Option<Arc<Process>>,
     raft: Option<Raft<Ledger>>,
+    /// Why its node last stopped by itself.
+    failure: Option<Error>,
 }
 
 #[derive(Clone)]
@@ -106,9 +124,10 @@ impl Cluster {
     pub fn add_host(&self, id: impl Into<NodeId>, setup: Setup) {
         let (id, disk) = (id.into(), Disk::default());
         self.world.invariants.lock().disks.insert(id, vec![disk.clone()]);
-        self.hosts
-            .lock()
-            .insert(id, Host { setup, disk, slowness: Arc::default(), process: None, raft: None });
+        self.hosts.lock().insert(
+            id,
+            Host { setup, disk, machine: Arc::default(), process: None, raft: None, failure: None },
+        );
     }
 
     pub fn ids(&self) -> Vec<NodeId> {
@@ -126,7 +145,30 @@ impl Cluster {
 
     /// Sets the most milliseconds that the state machine dawdles.
     pub fn slow_apply(&self, id: impl Into<NodeId>, millis: u64) {
-        self.host(id, |host| host.slowness.store(millis, Relaxed));
+        self.host(id, |host| host.machine.slowness.store(millis, Relaxed));
+    }
+
+    #[cfg(test)]
+    pub fn machine(&self, id: impl Into<NodeId>) -> Arc<Machine> {
+        self.host(id, |host| host.machine.clone())
+    }
+
+    #[cfg(test)]
+    pub fn failure(&self, id: impl Into<NodeId>) -> Option<Error> {
+        self.host(id, |host| host.failure.clone())
+    }
+
+    /// The handle of a running node. Calls on it come from outside its process.
+    #[cfg(test)]
+    pub fn node(&self, id: impl Into<NodeId>) -> Raft<Ledger> {
+        self.host(id, |host| host.raft.clone()).expect("the node runs")
+    }
+
+    /// The host's storage, for work while its node is stopped.
+    #[cfg(test)]
+    pub fn storage(&self, id: impl Into<NodeId>) -> impl crate::RaftStorage {
+        let id = id.into();
+        SimStorage { disk: self.disk(id), process: Process::new(id, self.world.clone()) }
     }
 
     pub fn process(&self, id: impl Into<NodeId>) -> Option<Arc<Process>> {
@@ -140,12 +182,21 @@ impl Cluster {
 
     /// Of the running nodes that think they lead, the one with the latest term.
     pub fn leader(&self) -> Option<NodeId> {
+        self.leaders().max().map(|(_, id)| id)
+    }
+
+    /// A running node that thinks it leads, though another leads a later term.
+    pub fn deposed_leader(&self) -> Option<NodeId> {
+        self.leaders().min().map(|(_, id)| id).filter(|id| Some(*id) != self.leader())
+    }
+
+    fn leaders(&self) -> impl Iterator<Item = (Term, NodeId)> {
         let hosts = self.hosts.lock();
         let leads =
             |status: &Status| (status.role == Role::Leader).then_some((status.term, status.id));
         let leaders =
             hosts.values().filter_map(|host| host.raft.as_ref()?.shared.status.read(leads));
-        leaders.max().map(|(_, id)| id)
+        leaders.collect::<Vec<_>>().into_iter()
     }
 
     /// Starts the host's node unless it runs. An injected failure or a crash leaves it down.
@@ -156,14 +207,14 @@ impl Cluster {
         }
         self.world.note(format!("start {id}"));
         let process = Process::new(id, self.world.clone());
-        let (setup, disk, slowness) = self.host(id, |host| {
+        let (setup, disk, machine) = self.host(id, |host| {
             host.process = Some(process.clone());
-            (host.setup.clone(), host.disk.clone(), host.slowness.clone())
+            (host.setup.clone(), host.disk.clone(), host.machine.clone())
         });
-        let Setup { config, address, join, role, priority, speed, ballast } = setup;
+        let Setup { node, config, address, join, role, priority, speed, ballast, .. } = setup;
         self.network.wires.lock().names.insert(address.clone(), id);
         let guest = self.guests.as_ref().map(|guests| guests.guest());
-        let builder = Raft::builder(id)
+        let builder = Raft::builder(node)
             .storage(SimStorage { disk: disk.clone(), process: process.clone() })
             .network(SimNetwork {
                 network: self.network.clone(),
@@ -171,13 +222,7 @@ impl Cluster {
                 disk,
                 address,
             })
-            .state_machine(Ledger {
-                process: process.clone(),
-                state: Mutex::default(),
-                guest,
-                slowness,
-                ballast,
-            })
+            .state_machine(Ledger { process: process.clone(), machine, guest, ballast })
             .config(config)
             .join(join)
             .role(role)
@@ -207,9 +252,11 @@ impl Cluster {
     fn handle_exit(&self, id: NodeId, end: Result<()>) {
         if let Err(error) = end {
             let hung = error.kind() == ErrorKind::Timeout;
-            let expected = hung || error.message().contains(INJECTED_FAILURE);
+            let may_fail = self.host(id, |host| host.setup.may_fail);
+            let expected = hung || may_fail || error.message().contains(INJECTED_FAILURE);
             let rule = "a node stops only for a fault of its disk";
             self.world.check(require(expected, rule, || format!("node {id}: {error}")));
+            self.host(id, |host| host.failure = Some(error));
         }
         self.crash(id, Crash::Kill);
     }
@@ -242,6 +289,11 @@ impl Cluster {
         self.crash(id, Crash::Kill);
         self.world.note(format!("wipe {id}"));
         disk.lock().latency = self.disk(id).lock().latency;
+        self.replace_disk(id, disk);
+    }
+
+    pub fn replace_disk(&self, id: impl Into<NodeId>, disk: Disk) {
+        let id = id.into();
         self.world.invariants.lock().disks.entry(id).or_default().push(disk.clone());
         self.host(id, |host| host.disk = disk);
     }
@@ -368,7 +420,7 @@ impl Cluster {
             format!("\n  {:?}", self.status(id).map(|s| Status { elections: Vec::new(), ..s }))
         };
         let statuses: String = self.ids().into_iter().map(describe).collect();
-        self.world.check(Err(("the cluster makes progress", format!("in time, {what}{statuses}"))));
+        self.world.fail("the cluster makes progress", format!("in time, {what}{statuses}"));
         std::future::pending().await
     }
 }

@@ -17,14 +17,14 @@ use crate::{Index, LogWrite, PartName, RaftStorage, Record, SnapshotId, Stored};
 
 pub const INJECTED_FAILURE: &str = "a simulated disk error";
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Part {
     pub bytes: Vec<u8>,
     synced: usize,
 }
 
 /// What outlives a process. A log write is here from the moment that it is durable.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Platter {
     pub stored: Stored,
     pub state: Option<HardState>,

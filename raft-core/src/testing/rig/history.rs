@@ -42,11 +42,6 @@ impl History {
         self.steps.len() as u64
     }
 
-    #[cfg(test)]
-    pub fn is_applied(&self, write: u64) -> bool {
-        self.positions.contains_key(&write)
-    }
-
     fn step(&self, position: u64) -> Option<&Step> {
         self.steps.get(position.checked_sub(1)? as usize)
     }

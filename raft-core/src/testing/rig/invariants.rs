@@ -106,6 +106,11 @@ impl Invariants {
             format!("node {me} commits {id:?}, which conflicts with a committed entry")
         })?;
         if index > tip {
+            // Until then, a rival with a later last entry can still win and replace it (Figure 3.7).
+            let rule = "a leader commits only through an entry of its own term";
+            require(id.term == node.term() || !node.is_leader(), rule, || {
+                format!("node {me} commits {id:?} in term {}", node.term())
+            })?;
             self.committed_in.insert(node.term(), id);
             self.check_durable(node, id)?;
         }
@@ -180,7 +185,7 @@ impl Invariants {
         })
     }
 
-    /// Lets a test set up a second cluster on purpose.
+    /// Lets a script go on with a new database, after a recovery.
     #[cfg(test)]
     pub fn forget_history(&mut self) {
         *self = Self { disks: std::mem::take(&mut self.disks), ..Self::default() };

@@ -1,7 +1,7 @@
 //! The simulated service: a hash chain of all that was applied.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use super::history::Step;
 use super::process::Process;
 use super::world::mix;
 use crate::format::{seal, unseal};
+use crate::node::Watched;
 use crate::{BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot};
 
 const OWN_PART: &str = "simulator.ledger";
@@ -28,12 +29,21 @@ pub struct Seen {
     pub guest_answer: u64,
 }
 
+/// What a host's ledgers share. The state outlives a process, as one on disk does.
+#[derive(Default)]
+pub struct Machine {
+    state: Mutex<Seen>,
+    /// The most milliseconds that applying a batch takes.
+    pub slowness: AtomicU64,
+    pub stalled: Watched<bool>,
+    pub panics: AtomicBool,
+}
+
 pub struct Ledger {
     pub process: Arc<Process>,
-    pub state: Mutex<Seen>,
+    pub machine: Arc<Machine>,
     pub guest: Option<Box<dyn Guest>>,
-    /// The most milliseconds that applying a batch takes.
-    pub slowness: Arc<AtomicU64>,
+
     /// Bytes added to each snapshot, so that a transfer has many chunks.
     pub ballast: usize,
 }
@@ -50,7 +60,7 @@ impl Ledger {
         let time = context.time().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
         let session = context.session().unwrap_or_default().get();
         let inputs = [write.unwrap_or(0), session, time.as_millis() as u64, guest_response];
-        let mut state = self.state.lock();
+        let mut state = self.machine.state.lock();
         state.position += 1;
         state.digest = inputs.into_iter().fold(state.digest, mix);
         let Process { id, world, .. } = &*self.process;
@@ -61,7 +71,8 @@ impl Ledger {
     }
 
     async fn dawdle(&self) {
-        self.process.world.pause(self.slowness.load(Relaxed)).await;
+        self.machine.stalled.wait(|stalled| (!stalled).then_some(())).await;
+        self.process.world.pause(self.machine.slowness.load(Relaxed)).await;
     }
 }
 
@@ -75,6 +86,7 @@ impl StateMachine for Ledger {
 
     async fn apply(&self, batch: Vec<(Context, Write)>) -> Result<Vec<Seen>, BoxError> {
         self.dawdle().await;
+        assert!(!self.machine.panics.load(Relaxed), "a simulated bug");
         let from_guest = match &self.guest {
             Some(guest) => guest.apply(&batch)?,
             None => vec![0; batch.len()],
@@ -94,13 +106,13 @@ impl StateMachine for Ledger {
 
     async fn query(&self, query: u64) -> Result<Seen, BoxError> {
         let guest_answer = self.guest.as_ref().map_or(Ok(0), |guest| guest.query(query))?;
-        Ok(Seen { guest_answer, ..*self.state.lock() })
+        Ok(Seen { guest_answer, ..*self.machine.state.lock() })
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
         self.dawdle().await;
         let snapshot = self.guest.as_ref().map_or(Ok(Snapshot::new()), |guest| guest.snapshot())?;
-        let state = *self.state.lock();
+        let state = *self.machine.state.lock();
         let ballast: Bytes =
             (0..self.ballast).map(|at| (state.digest >> (at % 57)) as u8).collect();
         Ok(snapshot.bytes(PartName::new(OWN_PART)?, seal(&(state, ballast))))
@@ -120,7 +132,7 @@ impl StateMachine for Ledger {
         if let Some(guest) = &self.guest {
             guest.restore(guest_parts)?;
         }
-        *self.state.lock() = state;
+        *self.machine.state.lock() = state;
         Ok(())
     }
 }

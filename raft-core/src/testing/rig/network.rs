@@ -45,6 +45,8 @@ pub struct Wires {
     /// Directed pairs whose frames vanish.
     pub cut: BTreeSet<(NodeId, NodeId)>,
     pub filter: Option<Filter>,
+    /// How many bytes a second each link carries, if there is a limit.
+    pub link_speed: Option<u64>,
     /// Which host each address names now.
     pub names: BTreeMap<String, NodeId>,
     /// Hosts that are off, and so do not even refuse a connection.
@@ -72,6 +74,7 @@ impl Network {
             weather,
             cut,
             filter,
+            link_speed: None,
             names,
             dark,
             listeners,
@@ -223,7 +226,14 @@ impl SimLink {
 #[async_trait]
 impl Link for SimLink {
     async fn send(&mut self, frames: Vec<Bytes>) -> io::Result<()> {
-        frames.into_iter().for_each(|frame| self.launch(frame));
+        let speed = self.owner.network.wires.lock().link_speed;
+        for frame in frames {
+            if let Some(speed) = speed {
+                tokio::time::sleep(Duration::from_secs_f64(frame.len() as f64 / speed as f64))
+                    .await;
+            }
+            self.launch(frame);
+        }
         Ok(())
     }
 

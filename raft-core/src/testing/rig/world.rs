@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt::{self, Write};
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -55,6 +56,8 @@ pub struct World {
     pub invariants: Mutex<Invariants>,
     pub history: Mutex<History>,
     pub violation: Watched<Option<Violation>>,
+    /// A script has forked the history or forged frames, so Raft's own rules cannot hold.
+    pub lawless: AtomicBool,
 }
 
 impl World {
@@ -71,6 +74,7 @@ impl World {
             invariants: Mutex::default(),
             history: Mutex::default(),
             violation: Watched::default(),
+            lawless: AtomicBool::default(),
         }
     }
 
@@ -117,9 +121,9 @@ impl World {
         trace.recent.push_back((now, event));
         let spins = trace.burst == MAX_BURST;
         drop(trace);
-        self.check(require(!spins, "nodes do not spin", || {
-            format!("{MAX_BURST} events in no time")
-        }));
+        if spins {
+            self.fail("nodes do not spin", format!("{MAX_BURST} events in no time"));
+        }
     }
 
     pub fn note(&self, text: impl Into<String>) {
@@ -132,7 +136,14 @@ impl World {
 
     /// The first failed check ends the run.
     pub fn check(&self, check: Check) {
-        let Err((rule, detail)) = check else { return };
+        if let Err((rule, detail)) = check
+            && !self.lawless.load(Relaxed)
+        {
+            self.fail(rule, detail);
+        }
+    }
+
+    pub fn fail(&self, rule: &'static str, detail: String) {
         let mut events = String::new();
         for (at, event) in &self.trace.lock().recent {
             let _ = writeln!(events, "{:8.3} {event}", at.as_secs_f64());

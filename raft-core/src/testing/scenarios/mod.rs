@@ -1,0 +1,20 @@
+//! Scripted tests. Each tells one story on the rig, which checks Raft's rules throughout.
+
+mod addresses;
+mod commands;
+mod decoders;
+mod elections;
+mod flow;
+mod identity;
+mod lost_disks;
+mod membership;
+mod operations;
+mod reads;
+mod recovery;
+mod replication;
+mod sessions;
+mod simulator;
+mod snapshots;
+mod stage;
+mod taps;
+mod transfers;
