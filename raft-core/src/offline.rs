@@ -150,7 +150,8 @@ pub async fn recover(storage: &dyn RaftStorage, address: Option<&str>) -> Result
 
 /// Gives a storage that was put back from a copy a new incarnation. Call it before the node
 /// starts: the copy has forgotten votes and acknowledgements, and must not vote until the cluster
-/// has caught it up. ///
+/// has caught it up.
+///
 /// # Errors
 ///
 /// [`InvalidRequest`](ErrorKind::InvalidRequest) if the storage has no cluster's data, and
@@ -159,7 +160,7 @@ pub async fn reincarnate(storage: &dyn RaftStorage) -> Result<()> {
     let Loaded { mut state, log, .. } = load_member(storage).await?;
     if log.membership().voters.contains(&state.seat) && log.membership().voters.len() <= 2 {
         let message = "the other voters are no majority, so they could never give this node its \
- vote back; use `recover` on the node with the latest log";
+                       vote back; use `recover` on the node with the latest log";
         return Err(Error::new(ErrorKind::Refused, message));
     }
     state.seat = new_seat(state.seat.id)?;

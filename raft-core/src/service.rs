@@ -1,6 +1,8 @@
 //! A service's types, and how they become bytes.
 
-use bytes::Bytes;
+use std::cell::Cell;
+
+use bytes::{BufMut, Bytes, BytesMut};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -65,14 +67,28 @@ pub trait Service: Send + Sync + 'static {
 
 /// Keeps a deeply nested value from overflowing the stack.
 const MAX_DEPTH: usize = 128;
+const SHARED_BUFFER_SIZE: usize = 4096;
+
+thread_local! {
+    /// Small values share a buffer. One thread would allocate each and another free it, which is
+    /// the slow case of most allocators.
+    static SPARE: Cell<BytesMut> = Cell::default();
+}
 
 // Serde replays the contents of untagged and flattened types as "human readable", so a type with
 // two forms, such as `IpAddr`, round-trips only if it is written that way too.
 fn encode(value: &impl Serialize) -> Result<Bytes, BoxError> {
-    let mut bytes = Vec::new();
-    let serializer = rmp_serde::Serializer::new(&mut bytes);
+    let mut buffer = SPARE.take();
+    if buffer.capacity() < SHARED_BUFFER_SIZE / 16 {
+        buffer.reserve(SHARED_BUFFER_SIZE);
+    }
+    let serializer = rmp_serde::Serializer::new((&mut buffer).writer());
     value.serialize(&mut serializer.with_struct_map().with_human_readable())?;
-    Ok(bytes.into())
+    let encoded = buffer.split().freeze();
+    if encoded.len() < SHARED_BUFFER_SIZE {
+        SPARE.set(buffer);
+    }
+    Ok(encoded)
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {

@@ -37,7 +37,7 @@ impl Protocol {
         } else if self.is_long_leaderless() && self.stray_from().is_some() {
             Some(
                 "this node is not at the address that the cluster has for it, so it does not stand \
- for election; start it there, or change its address on the leader",
+                 for election; start it there, or change its address on the leader",
             )
         } else if self.is_long_leaderless() && self.now < self.timers.promised_until {
             Some("no leader: this node is waiting out a lease that it promised before it restarted")
