@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Error, Result, ensure};
 use bench_load::Work;
@@ -110,11 +110,13 @@ impl Filled {
         let mut load = self.servers.load(self.writes)?;
         sleep(lead_in).await;
         let written = Self::counter(self.leader(), "snapshot_written_bytes_total").await?;
-        let (before, start) = (load.lap()?, Instant::now());
+        let (before, start, asked) = (load.lap()?, Instant::now(), SystemTime::now());
         self.leader().api.call("POST /raft/v1/snapshot").timeout(PATIENCE).send().await.expect(200);
         let elapsed = start.elapsed();
         let folder = self.snapshots()?;
-        let unshared = files(&folder).filter(|(_, file)| file.nlink() == 1);
+        // The previous snapshot may still be there, with the last links to compacted files.
+        let new = files(&folder).filter(|(_, file)| file.modified().is_ok_and(|at| at >= asked));
+        let unshared = new.filter(|(_, file)| file.nlink() == 1);
         let unshared: u64 = unshared.map(|(_, file)| file.len()).sum();
         // Purging the log follows, and is part of the cost.
         sleep(Duration::from_millis(250)).await;
@@ -126,7 +128,7 @@ impl Filled {
             .with("longest pause before it ms", before.pause_ms)
             .with("takes ms", elapsed.as_secs_f64() * 1e3)
             .with("copied KiB", written / 1024.0)
-            .with("in files of its own KiB", unshared as f64 / 1024.0)
+            .with("new unlinked files KiB", unshared as f64 / 1024.0)
             .with("errors", during.errors as f64)
             .with("elections", (self.settle().await - term) as f64)
             .emit();
@@ -162,10 +164,12 @@ impl Filled {
         drop(load);
 
         let received = Self::counter(node, "snapshot_received_bytes_total").await?;
+        // A second snapshot, on the disk or on the wire, must not raise the speed.
+        let size = received.min(size as f64);
         self.record(CATCH_UP)
-            .with("MiB/s", size as f64 / MIB / seconds)
+            .with("MiB/s", size / MIB / seconds)
             .with("seconds", seconds)
-            .with("snapshot MiB", size as f64 / MIB)
+            .with("snapshot MiB", size / MIB)
             .with("received MiB", received / MIB)
             .with("sender's memory MiB", sending)
             .with("receiver's memory MiB", Process::of(node)?.peak_mib()?)

@@ -47,7 +47,7 @@ pub async fn run(options: &Options) -> Result<()> {
         rates.push(rate);
         let snapshots = metric(leader, "/raft/v1/metrics", "snapshots_taken_total").await;
         let term = leader.api.status().await.map_err(Error::msg)?.term.get();
-        let row = format!("{:?} to {:?}", period * number, period * (number + 1));
+        let row = format!("up to {:?}", period * (number + 1));
         Record::new(TABLE, &row, OURS)
             .with("per second", rate)
             .with("% of the first", rate / rates[0] * 100.0)
