@@ -105,7 +105,7 @@ impl Config {
         /// How many bytes a leader sends a follower ahead of its acknowledgements. Raise it on
         /// fast links with long round trips. Default 8 MiB.
         replication_window: u64;
-        /// How much of the log's tail stays in memory. Default 16 MiB.
+        /// How much of the log's tail stays in memory for followers that lag. Default 16 MiB.
         log_cache_size: u64;
         /// The least growth of the log between snapshots, and the most log kept behind one for
         /// lagging followers. Smaller means less disk and faster restarts, but more snapshots.

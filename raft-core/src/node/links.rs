@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -40,6 +41,7 @@ struct Slot {
 struct Queue {
     frames: Mailbox<Bytes>,
     budget: Budget,
+    redial: Notify,
 }
 
 fn size(frames: &[Bytes]) -> usize {
@@ -85,11 +87,21 @@ impl Links {
                 .saturating_add(config.max_queue_size.bytes()),
             Lane::Bulk => Endpoint::MAX_FRAME_SIZE,
         };
-        let queue = Arc::new(Queue { frames: Mailbox::default(), budget: Budget::new(limit) });
+        let queue = Arc::new(Queue {
+            frames: Mailbox::default(),
+            budget: Budget::new(limit),
+            redial: Notify::new(),
+        });
         let (network, shared) = (self.network.clone(), self.shared.clone());
         let dialer = Dialer { network, shared, address, lane, queue: queue.clone() };
         let task = tasks.spawn(ErrorKind::Network, dialer.run());
         Some(Slot { queue, task, used_at: now })
+    }
+
+    /// The node at `address` has just been heard from, so its links need not wait out a backoff.
+    pub fn redial(&self, address: &Address) {
+        let slots = self.open.iter().filter(|((to, _), _)| to == address);
+        slots.for_each(|(_, slot)| slot.queue.redial.notify_waiters());
     }
 
     pub fn close_idle(&mut self, now: Time) {
@@ -148,7 +160,7 @@ impl Dialer {
                 last_complaint = complaint;
             }
             if !backoff.is_zero() {
-                sleep(backoff).await;
+                let _ = timeout(backoff, self.queue.redial.notified()).await;
             }
             backoff = (2 * backoff).clamp(FIRST_BACKOFF, heartbeat);
         }

@@ -27,6 +27,7 @@ mod start;
 mod stored;
 mod typed;
 mod upload;
+mod vigil;
 mod watched;
 
 pub use environment::Environment;

@@ -9,6 +9,7 @@ use tokio::sync::{RwLock, oneshot};
 use super::environment::{catching, panicked};
 use super::mailbox::Mailbox;
 use super::shared::{CALL_COST, Event, Reply, Shared};
+use super::vigil::Invitation;
 use crate::config::Size;
 use crate::format::Item;
 use crate::{Config, Error, ErrorKind, Indexed, Result, Service, StateMachine};
@@ -18,6 +19,7 @@ pub type WriteReply<S> = Reply<Indexed<Option<<S as Service>::Response>>>;
 
 pub struct Typed<S: Service> {
     pub proposals: Mailbox<(Item, WriteReply<S>)>,
+    pub invitation: Invitation,
     /// Locked for writing during a restore, and emptied when the node stops.
     pub machine: RwLock<Option<Arc<dyn StateMachine<Service = S>>>>,
 }
@@ -47,7 +49,11 @@ pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<()> {
 
 impl<S: Service> Typed<S> {
     pub fn new(machine: Arc<dyn StateMachine<Service = S>>) -> Self {
-        Self { proposals: Mailbox::default(), machine: RwLock::new(Some(machine)) }
+        Self {
+            proposals: Mailbox::default(),
+            invitation: Invitation::default(),
+            machine: RwLock::new(Some(machine)),
+        }
     }
 
     pub async fn submit(
@@ -59,7 +65,10 @@ impl<S: Service> Typed<S> {
         let admitted = check_item::<S>(&item, &shared.config)
             .and_then(|()| shared.admit(cost(&item), &self.proposals, (item, reply)));
         let result = match admitted {
-            Ok(()) => answer.await.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown())),
+            Ok(()) => {
+                let answer = self.invitation.wait(answer, &shared.clock).await;
+                answer.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown()))
+            }
             Err(error) => Err(error),
         };
         result.map_err(|error| shared.refusal(error))

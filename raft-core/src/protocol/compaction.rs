@@ -129,6 +129,12 @@ impl Protocol {
     }
 
     pub(super) fn evict_cache(&mut self) {
+        // What nobody waits for goes early, so that the same memory is used again while it is warm.
+        let mut unwanted = self.applied;
+        if let Role::Leader(leader) = &self.role {
+            unwanted = leader.followers.values().map(|it| it.synced).fold(unwanted, Index::min);
+        }
+        self.log.evict(self.config.log_cache_size.bytes() / 16, unwanted);
         self.log.evict(self.config.log_cache_size.bytes(), self.applied);
         self.log.evict(self.cache_ceiling(), self.log.last().index);
     }

@@ -45,8 +45,18 @@ impl Protocol {
         }
     }
 
+    /// Followers of one leader start their timers together. Each draws early in its own share of
+    /// the range, so the first stands sooner than by chance alone, and well before the second.
     pub(super) fn reset_election_timer(&mut self) {
-        self.timers.election_at = self.now + self.one_to_two(self.election_timeout());
+        let timeout = self.election_timeout();
+        let wait = if self.followed().is_some() {
+            let (ahead, followers) = self.place_in_line();
+            let share = timeout / followers.max(ahead + 1);
+            timeout + share * ahead + self.one_to_two(share / 6)
+        } else {
+            self.one_to_two(timeout)
+        };
+        self.timers.election_at = self.now + wait;
     }
 
     fn one_to_two(&mut self, span: Duration) -> Duration {
@@ -234,9 +244,13 @@ impl Protocol {
 
     /// Spreads out followers that would otherwise all stand at the same moment.
     fn stagger(&self) -> Duration {
+        (self.config.heartbeat_interval() / 4).min(FAILOVER_STAGGER) * self.place_in_line().0
+    }
+
+    /// Of the voters other than the leader: how many come before this node, and how many there are.
+    fn place_in_line(&self) -> (u32, u32) {
         let leader = self.followed().map(|leader| leader.seat);
-        let voters = self.log.membership().voters.iter();
-        let ahead = voters.filter(|seat| **seat < self.seat() && Some(**seat) != leader).count();
-        (self.config.heartbeat_interval() / 4).min(FAILOVER_STAGGER) * ahead as u32
+        let line = self.log.membership().voters.iter().filter(|seat| Some(**seat) != leader);
+        (line.clone().filter(|seat| **seat < self.seat()).count() as u32, line.count() as u32)
     }
 }

@@ -134,12 +134,11 @@ impl Log {
     }
 
     pub fn cached_after(&self, index: Index) -> impl Iterator<Item = &Batch> {
-        // What is asked for is nearly always the newest batch, or nothing.
-        let newest = self.cache.len().saturating_sub(1);
-        let start = match self.cache.back() {
-            Some(batch) if batch.last() <= index => newest + 1,
-            Some(batch) if batch.first() == index.next() => newest,
-            _ => self.cache.partition_point(|batch| batch.last() <= index),
+        // What is asked for is nearly always among the newest, which are in the CPU's cache.
+        let mut newest = self.cache.iter().rev().take(16);
+        let start = match newest.position(|batch| batch.last() <= index) {
+            Some(later) => self.cache.len() - later,
+            None => self.cache.partition_point(|batch| batch.last() <= index),
         };
         self.cache.range(start..)
     }

@@ -176,8 +176,9 @@ impl Protocol {
 
     pub(super) fn is_reachable(&self, seat: Seat) -> bool {
         let Role::Leader(leader) = &self.role else { return false };
-        let heard =
-            |p: &super::progress::Progress| p.heard_within(self.election_timeout(), self.now);
+        let heard = |p: &super::progress::Progress| {
+            !p.gone && p.heard_within(self.election_timeout(), self.now)
+        };
         seat == self.seat() || leader.follower(seat).is_some_and(heard)
     }
 }

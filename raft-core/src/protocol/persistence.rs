@@ -7,6 +7,9 @@ use super::{Protocol, Time};
 use crate::LogWrite;
 use crate::format::{Manifest, seal};
 
+/// Past this, the followers' disks may be faster than the leader's, and can commit without it.
+const LONGEST_GATHERING: Duration = Duration::from_millis(5);
+
 pub struct Disk {
     /// The term, vote, promise or database id changed since the last write began.
     vote_changed: bool,
@@ -78,6 +81,13 @@ impl Protocol {
         self.log.finish_write();
         self.count_votes();
         took
+    }
+
+    /// Until when new commands should gather, unless the write under way ends first. They could not
+    /// be written sooner, and one large batch costs every node less than many small ones.
+    pub fn gather_until(&self) -> Option<Time> {
+        let since = self.disk.writing.as_ref()?.since;
+        Some(since + LONGEST_GATHERING).filter(|until| self.now < *until)
     }
 
     pub fn durable_snapshot(&self) -> Option<&Arc<Manifest>> {

@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 use raft_core::{BoxError, Error, ErrorKind, Result, Role, Status};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Access;
 use crate::address::Address;
@@ -89,7 +89,14 @@ impl Remote {
 
     /// The first node that answers, unless another has a cluster: that one refuses, and says why.
     pub async fn founder(&self) -> Result<Address, BoxError> {
-        let statuses = self.ask_all::<Status>(api::STATUS).await?;
+        // A script calls this right after starting the nodes, which may not listen yet.
+        let deadline = Instant::now() + PATIENCE;
+        let statuses = loop {
+            match self.ask_all::<Status>(api::STATUS).await {
+                Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(100)).await,
+                answers => break answers?,
+            }
+        };
         let member = statuses.iter().find(|(_, status)| status.database_id.is_some());
         Ok(member.unwrap_or(&statuses[0]).0.clone())
     }

@@ -22,6 +22,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::Shared;
+use super::batching::{Unvectored, drive};
 use crate::credentials::Rights;
 use crate::dial::Socket;
 use crate::quota::Share;
@@ -144,11 +145,12 @@ impl Connection {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .initial_stream_window_size(STREAM_WINDOW);
         let service = service_fn(|request| self.clone().respond(request));
-        let mut serving =
-            pin!(builder.serve_connection_with_upgrades(TokioIo::new(socket), service));
+        let socket = TokioIo::new(Unvectored(socket));
+        let mut serving = pin!(builder.serve_connection_with_upgrades(socket, service));
+        let busy = || self.running.load(Relaxed) > 1;
         tokio::select! {
             biased;
-            ended = &mut serving => return ended.map_err(io::Error::other),
+            ended = drive(serving.as_mut(), busy) => return ended.map_err(io::Error::other),
             () = self.shared.stopping.cancelled() => {}
             () = self.turned_away.notified() => {}
             () = self.overstayed(deadline) => {}

@@ -3,6 +3,7 @@
 mod access;
 mod admin;
 mod attached;
+mod batching;
 mod clients;
 mod cluster;
 pub(crate) mod listener;

@@ -71,6 +71,8 @@ impl Database {
         cache_only.set_read_tier(ReadTier::BlockCache);
         let mut unlogged = WriteOptions::new();
         unlogged.disable_wal(true);
+        // A batch is sorted, so each key is searched for from the one before.
+        unlogged.set_memtable_insert_hint_per_batch(true);
         Ok(Self { db, cache_only, unlogged, overwritten: Mutex::default(), files, workspace })
     }
 

@@ -44,6 +44,7 @@ struct Forwarded<S: Service> {
 struct Appended<S: Service> {
     first: Index,
     last: LogId,
+    at: Time,
     deadline: Time,
     cost: usize,
     callers: Vec<Caller<S>>,
@@ -147,7 +148,7 @@ impl<S: Service> Calls<S> {
         }
         if protocol.is_leader() {
             self.decided.lead(protocol.term());
-            return self.lead(protocol);
+            return self.lead(protocol, now);
         }
         if self.waiting.iter().any(|call| matches!(call.caller, Caller::Remote(..))) {
             self.end_waiting(|call| {
@@ -172,7 +173,7 @@ impl<S: Service> Calls<S> {
         self.waiting.iter().take_while(within_limit).count()
     }
 
-    fn lead(&mut self, protocol: &mut Protocol) {
+    fn lead(&mut self, protocol: &mut Protocol, now: Time) {
         loop {
             let is_operation = |call: &mut Call<S>| matches!(call.request, Request::Operation(_));
             if let Some(Call { request: Request::Operation(operation), caller, .. }) =
@@ -181,15 +182,26 @@ impl<S: Service> Calls<S> {
                 self.operating.insert(self.next_number, caller);
                 protocol.handle_operation(self.next_number, *operation);
                 self.next_number += 1;
-            } else if !self.waiting.is_empty() && protocol.takes_items() {
-                self.append(protocol);
+            } else if self.has_waiting() && protocol.takes_items() && !self.gathers(protocol) {
+                self.append(protocol, now);
             } else {
                 return;
             }
         }
     }
 
-    fn append(&mut self, protocol: &mut Protocol) {
+    fn gathers(&self, protocol: &Protocol) -> bool {
+        // The oldest call stands for all, so that a turn does not walk the whole queue.
+        let size = self.waiting.front().map_or(0, |call| request_cost(&call.request));
+        let is_full = size * self.waiting.len() >= self.shared.config.max_batch_size.bytes();
+        !is_full && protocol.gather_until().is_some()
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    fn append(&mut self, protocol: &mut Protocol, now: Time) {
         let len = self.batch_len(|request| matches!(request, Request::Item(_)));
         let (mut items, mut callers) = (Vec::with_capacity(len), Vec::with_capacity(len));
         let (mut total, mut deadline) = (0, Time::default());
@@ -203,7 +215,7 @@ impl<S: Service> Calls<S> {
         let first = protocol.log().last().index.next();
         protocol.append_items(&items);
         let last = protocol.log().last();
-        self.appended.push_back(Appended { first, last, deadline, cost: total, callers });
+        self.appended.push_back(Appended { first, last, at: now, deadline, cost: total, callers });
     }
 
     fn forward(&mut self, leader: &Peer, term: Term, boot: u64) {
@@ -224,12 +236,15 @@ impl<S: Service> Calls<S> {
         self.appended.binary_search_by_key(&batch, |appended| appended.last).is_ok()
     }
 
-    pub fn handle_applied(&mut self, applied: Applied<S::Response>) {
+    /// Returns when the latest batch that was answered had been appended.
+    pub fn handle_applied(&mut self, applied: Applied<S::Response>) -> Option<Time> {
+        let mut appended_at = None;
         let mut outcomes = applied.outcomes.into_iter();
         for (id, count) in applied.awaited {
             self.fail_overwritten(id);
             let mut outcomes = outcomes.by_ref().take(count);
             if let Some(batch) = self.appended.pop_front_if(|batch| batch.last == id) {
+                appended_at = Some(batch.at);
                 self.shared.budget.give_back(batch.cost);
                 for ((index, caller), outcome) in
                     (batch.first.get()..).zip(batch.callers).zip(&mut outcomes)
@@ -240,6 +255,7 @@ impl<S: Service> Calls<S> {
             outcomes.for_each(drop);
         }
         self.fail_overwritten(applied.last);
+        appended_at
     }
 
     /// Terms never fall along a log. So once `applied` is committed, a batch of an earlier term

@@ -4,7 +4,7 @@ use super::Driver;
 use crate::node::applier::{Applied, Finished};
 use crate::node::calls::Caller;
 use crate::node::shared::{Event, Reader, Reply};
-use crate::protocol::{Envelope, Message, Operation, Request};
+use crate::protocol::{Admission, Envelope, Message, Operation, Request};
 use crate::{Error, ErrorKind, MemberChange, NodeId, Result, Service};
 
 impl<S: Service> Driver<S> {
@@ -57,6 +57,9 @@ impl<S: Service> Driver<S> {
     }
 
     fn handle_frame(&mut self, envelope: Envelope, faults: Vec<(usize, Error)>) {
+        if let Message::Admission(Admission::Join { .. }) = envelope.message {
+            self.links.redial(&envelope.from.address);
+        }
         let Some((peer, message)) = self.protocol.handle_envelope(envelope) else { return };
         match message {
             Message::Forward(forward) => {
@@ -118,7 +121,7 @@ impl<S: Service> Driver<S> {
                 self.protocol.handle_applied(last.index);
                 self.feeder.handle_restored();
                 self.sessions = sessions;
-                answerable.drain(..).for_each(|applied| self.calls.handle_applied(applied));
+                self.answer(std::mem::take(answerable));
                 self.calls.handle_restored(last);
                 let mut metrics = self.shared.metrics.lock();
                 metrics.snapshots_installed += 1;

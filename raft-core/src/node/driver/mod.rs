@@ -27,6 +27,8 @@ use crate::format::{Item, Membership};
 use crate::protocol::{Protocol, ReadKind, Request, Time};
 use crate::{Error, ErrorKind, Index, RaftNetwork, RaftStorage, Result, Service, SnapshotId};
 
+use super::vigil::{Vigil, poll_again};
+
 /// What a started node consists of.
 pub struct Started<S: Service> {
     pub protocol: Protocol,
@@ -51,6 +53,15 @@ struct Arrived<S: Service> {
 impl<S: Service> Default for Arrived<S> {
     fn default() -> Self {
         Self { events: Vec::new(), finished: Vec::new(), proposals: Vec::new(), reads: Vec::new() }
+    }
+}
+
+impl<S: Service> Arrived<S> {
+    fn is_empty(&self) -> bool {
+        self.events.is_empty()
+            && self.finished.is_empty()
+            && self.proposals.is_empty()
+            && self.reads.is_empty()
     }
 }
 
@@ -81,6 +92,7 @@ pub struct Driver<S: Service> {
     timer: Pin<Box<Sleep>>,
     timer_at: Time,
     chores_at: Time,
+    vigil: Vigil,
     /// Once asked to shut down, when to stop waiting for a clean end.
     stop_by: Option<Time>,
     handing_over: bool,
@@ -111,6 +123,7 @@ impl<S: Service> Driver<S> {
             write: None,
             timer_at: now,
             chores_at: now,
+            vigil: Vigil::default(),
             stop_by: None,
             handing_over: false,
             ending: false,
@@ -145,6 +158,11 @@ impl<S: Service> Driver<S> {
         self.shared.reads.drain(&mut arrived.reads, cx.waker());
         // Only now, since a lease must still hold after each of these reads arrived.
         self.now = self.shared.clock.now();
+        if arrived.is_empty() && self.write.is_none() && self.vigil.goes_on(self.now) {
+            self.arrived = arrived;
+            poll_again(cx);
+            return Ok(());
+        }
         self.protocol.advance(self.now, self.shared.clock.unix_millis());
 
         let deadline = self.call_deadline();
@@ -205,7 +223,13 @@ impl<S: Service> Driver<S> {
     }
 
     fn answer(&mut self, applied: Vec<Applied<S::Response>>) {
-        applied.into_iter().for_each(|applied| self.calls.handle_applied(applied));
+        for applied in applied {
+            if let Some(began) = self.calls.handle_applied(applied) {
+                let vigil = Vigil::after_write(began, self.now);
+                self.typed.invitation.set(vigil.is_some());
+                self.vigil = vigil.unwrap_or_default();
+            }
+        }
         self.reads.release(self.protocol.applied(), &self.shared);
     }
 
@@ -267,6 +291,9 @@ impl<S: Service> Driver<S> {
     /// A timer that is set too early only costs an idle turn, so it is moved only to be sooner.
     fn arm_timer(&mut self, cx: &mut Context<'_>) {
         let mut deadline = self.protocol.deadline().min(self.chores_at);
+        if let Some(until) = self.protocol.gather_until().filter(|_| self.calls.has_waiting()) {
+            deadline = deadline.min(until);
+        }
         if self.stop_by.is_some() {
             // Links flush with no event to say so.
             deadline = deadline.min(self.now + Duration::from_millis(1));
@@ -277,6 +304,8 @@ impl<S: Service> Driver<S> {
         }
         if self.timer.poll_unpin(cx).is_ready() {
             cx.waker().wake_by_ref();
+        } else if self.vigil.is_on(self.now) {
+            poll_again(cx);
         }
     }
 }
