@@ -160,7 +160,8 @@ pub async fn reincarnate(storage: &dyn RaftStorage) -> Result<()> {
     let Loaded { mut state, log, .. } = load_member(storage).await?;
     if log.membership().voters.contains(&state.seat) && log.membership().voters.len() <= 2 {
         let message = "the other voters are no majority, so they could never give this node its \
-                       vote back; use `recover` on the node with the latest log";
+                       vote back; use `recover` on the node with the latest log. If the cluster has \
+                       gained voters since this copy, empty the storage instead";
         return Err(Error::new(ErrorKind::Refused, message));
     }
     state.seat = new_seat(state.seat.id)?;

@@ -139,6 +139,7 @@ impl<S: Service> Applier<S> {
         let unix_millis = batch.stamp().unix_millis;
         self.sessions.advance(batch.stamp().elapsed_millis);
 
+        let mut has_copy = false;
         for item in batch.items() {
             let (index, item) = item?;
             let settled = |result: Result<()>| match result {
@@ -171,11 +172,16 @@ impl<S: Service> Applier<S> {
                     settled(closed)
                 }
             };
+            has_copy |= matches!(slot, Slot::Copy(_));
             if awaited || matches!(slot, Slot::Command { .. }) {
                 self.slots.push(slot);
             }
         }
 
+        // A later batch may drop the response that a copy in this one is owed.
+        if awaited && has_copy {
+            self.apply_pending().await?;
+        }
         for id in self.sessions.sweep() {
             self.apply_pending().await?;
             self.end_session(batch.last(), unix_millis, id).await?;

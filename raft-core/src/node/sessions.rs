@@ -174,7 +174,7 @@ impl Sessions {
     pub fn keep(&mut self, request: RequestId, response: &[u8]) {
         let (size, limit) = (response.len() as u64, self.table.cache_size);
         let kept = self.table.kept(request.session(), request.sequence());
-        let Some(kept) = kept.filter(|_| size <= limit / 2) else { return };
+        let Some(kept) = kept.filter(|_| size + RESPONSE_OVERHEAD <= limit) else { return };
         // A slice would keep its whole buffer alive, past any accounting.
         kept.response = Some(Bytes::copy_from_slice(response));
         self.cached_size += size;

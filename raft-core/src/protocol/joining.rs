@@ -215,6 +215,8 @@ impl Protocol {
         if let Err(error) = self.check_format(from, format) {
             return self.refuse(from, Some(token), error);
         }
+        // Its own invitation arrived, so the address is an alias and not one to take back.
+        self.joiner.reached |= from.seat == self.seat();
         self.adopt_database(database);
         self.outbox.reply(from, Admission::Accept { token, profile: self.profile.clone() });
     }

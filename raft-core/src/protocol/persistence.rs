@@ -79,6 +79,7 @@ impl Protocol {
             self.disk.snapshot = Some(snapshot);
         }
         self.log.finish_write();
+        self.evict_cache();
         self.count_votes();
         took
     }

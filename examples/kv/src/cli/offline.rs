@@ -81,6 +81,7 @@ fn describe(contents: &Contents) {
     println!("database:        {database}");
     println!("state format:    {}", contents.format.escape_debug());
     println!("term:            {}", contents.term);
+    println!("last log term:   {}", contents.last_log_term);
     println!("snapshot index:  {}", contents.snapshot_index);
     println!("last log index:  {}", contents.last_log_index);
     for member in &contents.members {

@@ -304,7 +304,7 @@ impl<S: Service> Driver<S> {
         }
         if self.timer.poll_unpin(cx).is_ready() {
             cx.waker().wake_by_ref();
-        } else if self.vigil.is_on(self.now) {
+        } else if self.write.is_none() && self.vigil.is_on(self.now) {
             poll_again(cx);
         }
     }
