@@ -229,16 +229,16 @@ impl Protocol {
         };
         let missing = attempt.reserved.values().filter(|node| !is_in(node));
         let missing: Vec<NodeId> = missing.map(|(seat, _)| seat.id).collect();
-        let result =
-            if missing.is_empty() && !membership.is_joint() && membership.index <= self.commit {
-                Ok(())
-            } else if timed_out {
-                let message =
-                    format!("the cluster exists, but nodes {missing:?} are not in it yet");
-                Err(Error::new(ErrorKind::Timeout, message).with_outcome_unknown())
-            } else {
-                return;
-            };
+        // Until its first entry is committed, a power loss would undo the founding.
+        let is_durable = membership.contains(self.seat()) && membership.index <= self.commit;
+        let result = if missing.is_empty() && !membership.is_joint() && is_durable {
+            Ok(())
+        } else if timed_out {
+            let message = format!("the cluster exists, but nodes {missing:?} are not in it yet");
+            Err(Error::new(ErrorKind::Timeout, message).with_outcome_unknown())
+        } else {
+            return;
+        };
         self.founder.attempt = None;
         self.outbox.emit(Output::Founded(result));
     }

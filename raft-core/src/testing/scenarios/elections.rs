@@ -204,3 +204,16 @@ fn changes_show_each_leadership_with_a_greater_fencing_token() {
         assert!(of_a[0] < of_b[0] && of_b[0] < of_a[1]);
     });
 }
+
+#[test]
+fn cluster_of_one_is_durable_when_init_returns() {
+    tell(async |stage| {
+        stage.add(A, 1, |_| {}).await;
+        stage.disk(A).lock().hang(HEARTBEAT);
+        stage.node(A).init().await.unwrap();
+        stage.crash(A, Crash::PowerLoss);
+        stage.start(A).await;
+        assert!(stage.view(A).database_id.is_some());
+        stage.put(A).await;
+    });
+}
