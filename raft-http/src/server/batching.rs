@@ -1,8 +1,8 @@
 //! Makes one system call carry many HTTP/2 responses.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures::future::poll_immediate;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -29,9 +29,20 @@ pub(super) async fn drive<F: Future>(
     }
 }
 
-/// Hides a socket's vectored writes. With them, h2 flushes after each body of 256 bytes or more;
-/// without them, of 1 KiB or more.
-pub(super) struct Unvectored<S>(pub S);
+/// Hides a socket's vectored writes from HTTP/2. With them, h2 flushes after each body of 256
+/// bytes or more; without them, of 1 KiB or more. HTTP/1 keeps them, or hyper would copy each
+/// body to a buffer that no limit counts.
+pub(super) struct Unvectored<S> {
+    socket: S,
+    /// Known after the first read, which is before hyper asks.
+    is_http2: Option<bool>,
+}
+
+impl<S> Unvectored<S> {
+    pub fn new(socket: S) -> Self {
+        Self { socket, is_http2: None }
+    }
+}
 
 impl<S: AsyncRead + Unpin> AsyncRead for Unvectored<S> {
     fn poll_read(
@@ -39,7 +50,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Unvectored<S> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buffer)
+        ready!(Pin::new(&mut self.socket).poll_read(cx, buffer))?;
+        self.is_http2.get_or_insert_with(|| buffer.filled().starts_with(b"PRI "));
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -49,14 +62,26 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Unvectored<S> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
+        Pin::new(&mut self.socket).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.is_http2 != Some(true) && self.socket.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
+        Pin::new(&mut self.socket).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
+        Pin::new(&mut self.socket).poll_shutdown(cx)
     }
 }

@@ -145,7 +145,7 @@ impl Connection {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .initial_stream_window_size(STREAM_WINDOW);
         let service = service_fn(|request| self.clone().respond(request));
-        let socket = TokioIo::new(Unvectored(socket));
+        let socket = TokioIo::new(Unvectored::new(socket));
         let mut serving = pin!(builder.serve_connection_with_upgrades(socket, service));
         let busy = || self.running.load(Relaxed) > 1;
         tokio::select! {
