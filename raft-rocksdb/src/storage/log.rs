@@ -170,6 +170,8 @@ impl Log {
     /// Moves everything out of the WAL, which is the one file that can be cut short unnoticed.
     pub fn seal(&self) -> Result<()> {
         self.flush()?;
+        // The flush starts a compaction, whose record in the MANIFEST must not come after the seal.
+        self.db.cancel_all_background_work(true);
         integrity::seal(&self.path)
     }
 
