@@ -7,10 +7,10 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures::stream::{self, Stream, StreamExt};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::format::{Manifest, PartInfo, seal, unseal};
-use crate::snapshot::{CHUNK_SIZE, Chunks, Held, PartWriter};
+use crate::format::{CHUNK_SIZE, Manifest, PartInfo, seal, unseal};
+use crate::snapshot::{Chunks, Held, PartWriter};
 use crate::{DatabaseId, Endpoint, Error, ErrorKind, Index, RaftStorage, Result};
 
 const MAGIC: [u8; 8] = *b"RAFTBKUP";
@@ -63,6 +63,19 @@ impl Backup {
     /// What it holds, and how large it is.
     pub fn info(&self) -> &BackupInfo {
         &self.info
+    }
+
+    /// Writes the whole backup to `output`, and flushes it. Sync a file afterwards. If the future
+    /// is dropped, what was written is cut short, and [`offline`](crate::offline) refuses it.
+    ///
+    /// # Errors
+    ///
+    /// The storage or `output` failed, or the snapshot is damaged.
+    pub async fn write_to(mut self, mut output: impl AsyncWrite + Unpin) -> io::Result<()> {
+        while let Some(chunk) = self.next().await {
+            output.write_all(&chunk?).await?;
+        }
+        output.flush().await
     }
 }
 

@@ -12,7 +12,7 @@ const MIB: u64 = 1 << 20;
 /// Leaves room for headers within the largest frame.
 pub(crate) const MAX_COMMAND_SIZE: u64 = 16 * MIB;
 
-/// A node's settings. Nodes of one cluster may differ in any of them.
+/// A node's settings. Nodes of one cluster may differ in any that does not say otherwise.
 ///
 /// Each setter has the name of its serde key. In a file, durations are text such as `"150ms"`,
 /// and sizes are a number of bytes or text such as `"64MiB"`. Unknown keys are refused.

@@ -13,7 +13,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call failed, and whether it may have taken effect all the same.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
@@ -23,7 +23,6 @@ pub struct Error {
 
 /// The cause of an [`Error`]. Whether a retry is safe is a separate question: see
 /// [`Error::is_outcome_unknown`].
-// Frames carry the position of a variant, so new ones go at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -66,7 +65,8 @@ pub enum ErrorKind {
     StateMachine,
     /// The network failed.
     Network,
-    /// The node broke one of its own rules. This is a bug.
+    /// The node broke one of its own rules, which is a bug; or a peer on a later release gave a
+    /// cause that this one has no name for.
     Internal,
     /// Credentials are missing or wrong, or do not allow the call.
     Unauthorized,

@@ -9,14 +9,75 @@
 //! - [`offline`] restores backups, and recovers from the loss of a majority.
 //! - `testing`, a feature, has conformance suites for backends and a deterministic simulator.
 //!
+//! ```
+//! use raft_core::{Context, Raft, Service};
+//! use raft_memstore::{InMemory, MemNetwork, MemStorage, State};
+//!
+//! #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+//! struct Counter(i64);
+//!
+//! impl Service for Counter {
+//!     type Command = i64;
+//!     type Response = i64;
+//!     type Query = ();
+//!     type Answer = i64;
+//! }
+//!
+//! impl State for Counter {
+//!     type Service = Self;
+//!     const FORMAT: &str = "counter";
+//!
+//!     fn apply(&mut self, _: Context, amount: i64) -> i64 {
+//!         self.0 = self.0.saturating_add(amount);
+//!         self.0
+//!     }
+//!
+//!     fn query(&self, (): ()) -> i64 {
+//!         self.0
+//!     }
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> raft_core::Result<()> {
+//! let (network, mut nodes) = (MemNetwork::new(), Vec::new());
+//! for (id, address) in [(1, "a"), (2, "b"), (3, "c")] {
+//!     let builder = Raft::builder(id)
+//!         .storage(MemStorage::new())
+//!         .network(network.node(address))
+//!         .state_machine(InMemory::new(Counter::default()))
+//!         .join(["a", "b", "c"]);
+//!     nodes.push(builder.start().await?);
+//! }
+//! nodes[0].init().await?; // once ever, on one node
+//! nodes[1].propose(5).await?;
+//! assert_eq!(nodes[2].query(()).await?, 5);
+//! # Ok(()) }
+//! ```
+//!
+//! # What stays the same
+//!
+//! Later releases keep this API, and open what this one stored. They may add settings, variants,
+//! fields of `#[non_exhaustive]` structs, and trait methods with a default. They may reword
+//! messages. Serde forms hold for self-describing formats such as JSON, and may gain fields and
+//! variants. The API has types from `bytes` 1, `serde` 1, `tokio` 1 and `futures` 0.3.
+//!
 //! A § refers to Diego Ongaro's dissertation, *Consensus: Bridging Theory and Practice*.
 
 #[macro_use]
 mod rare;
 
+/// The hidden start of a doctest: `raft` is a cluster of one that keeps a counter.
+macro_rules! example {
+    () => {
+        include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/example.txt"))
+    };
+}
+
 mod backup;
 mod config;
 mod error;
+#[cfg(test)]
+mod fixtures;
 mod format;
 mod handle;
 mod ids;
@@ -36,14 +97,16 @@ pub mod testing;
 
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
+pub use futures::Stream;
 
 pub use backup::{Backup, BackupInfo};
 pub use config::Config;
 pub use error::{BoxError, Error, ErrorKind, Result};
-pub use handle::{Builder, Node, Raft, Session, SessionHost};
+pub use handle::{Builder, OpenedSession, Raft, Session, SessionHost};
 pub use ids::{DatabaseId, Index, Indexed, NodeId, SessionId, SnapshotId, Term};
 pub use metrics::{Histogram, Metrics};
 pub use network::{Endpoint, Lane, Link, RaftNetwork};
+pub use node::{Node, Statuses};
 pub use request::{Consistency, MemberChange, RequestId};
 pub use service::Service;
 pub use snapshot::{PartName, Snapshot, StoredPart, StoredSnapshot};

@@ -22,12 +22,16 @@ use crate::{Node, Result};
 /// - Any frame of 1 to [`Endpoint::MAX_FRAME_SIZE`] bytes is carried.
 /// - A link that is full does not hold up another.
 /// - Whoever can deliver a frame is trusted as a peer. Keeping strangers out is the network's job.
-/// - No method blocks the thread that polls it, and any future may be dropped.
+/// - Calls may overlap. No method blocks the thread that polls it, and any future may be dropped.
+/// - `shutdown` is not called if the node fails to start, so dropping frees the address too.
+/// - A network that wraps another forwards the provided methods too. A later release adds only
+///   methods with a default.
 ///
 /// `testing::check_network` checks what can be checked from outside.
 #[async_trait]
 pub trait RaftNetwork: Send + Sync + 'static {
-    /// The address that peers dial to reach this node, in canonical form.
+    /// The address that peers dial to reach this node, in canonical form. It has 1 to 512 bytes,
+    /// is known before `start`, and never changes.
     fn address(&self) -> String;
 
     /// Turns an address as a person typed it into the form that [`address`](Self::address) has,
@@ -96,6 +100,10 @@ impl Endpoint {
     ///
     /// The frame is malformed, of an unsupported version or meant for another node, or this node
     /// has stopped. Close the link that it came by.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses the frame, which the node copes with.
     pub async fn deliver(&self, frame: Bytes) -> Result<()> {
         self.receiver.receive(frame).await
     }

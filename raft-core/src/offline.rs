@@ -1,8 +1,12 @@
 //! Work on the storage of a node that is not running: restoring a backup, and recovery.
 //!
-//! Each function takes effect in one atomic write, so a dropped future or a crash leaves the
-//! storage as it was. Addresses are recorded as given: pass the form that
-//! [`RaftNetwork::address`](crate::RaftNetwork::address) will have.
+//! Each function takes effect in one atomic write. So after a dropped future or a crash it has
+//! happened wholly or not at all, though unused snapshot parts may stay until the node cleans up.
+//! The caller closes the storage.
+//!
+//! Any of them can fail with [`Storage`](ErrorKind::Storage), and one that takes an address with
+//! [`InvalidRequest`](ErrorKind::InvalidRequest). Addresses are recorded as given: pass the form
+//! that [`RaftNetwork::address`](crate::RaftNetwork::address) will have.
 
 use std::sync::Arc;
 
@@ -76,15 +80,15 @@ pub async fn verify_backup(backup: impl AsyncRead + Unpin + Send) -> Result<Back
 /// [`verify_backup`].
 pub async fn restore_cluster(
     storage: &dyn RaftStorage,
-    id: NodeId,
+    id: impl Into<NodeId>,
     address: &str,
     backup: impl AsyncRead + Unpin + Send,
 ) -> Result<DatabaseId> {
-    let (seat, database) = (new_seat(id)?, new_database()?);
+    let (seat, database) = (new_seat(id.into())?, new_database()?);
     let profile = Profile::new(address.to_owned(), MemberRole::Voter, 0, Default::default());
     profile.check()?;
     let (manifest, _) = unpack(storage, backup).await?;
-    let value = Arc::new(Membership::of_one(seat, profile));
+    let value = Arc::new(Membership::of_one(seat, profile, manifest.membership.service_version));
     let membership = Logged { index: manifest.last.index, value };
     publish(storage, seat, &Manifest { database, membership, ..manifest }).await?;
     Ok(database)
@@ -98,11 +102,11 @@ pub async fn restore_cluster(
 /// As for [`restore_cluster`].
 pub async fn seed_member(
     storage: &dyn RaftStorage,
-    id: NodeId,
+    id: impl Into<NodeId>,
     backup: impl AsyncRead + Unpin + Send,
 ) -> Result<BackupInfo> {
     let (manifest, info) = unpack(storage, backup).await?;
-    publish(storage, new_seat(id)?, &manifest).await?;
+    publish(storage, new_seat(id.into())?, &manifest).await?;
     Ok(info)
 }
 
@@ -136,7 +140,8 @@ pub async fn recover(storage: &dyn RaftStorage, address: Option<&str>) -> Result
     // With a new seat, no membership further back in the log can give this node a second role.
     state.seat = new_seat(state.seat.id)?;
     (state.database, state.term, state.vote) = (Some(database), state.term.next(), None);
-    let body = Body::Membership(Arc::new(Membership::of_one(state.seat, profile)));
+    let membership = Membership::of_one(state.seat, profile, log.membership().service_version);
+    let body = Body::Membership(Arc::new(membership));
     let batch = Batch::single(log.last().index.next(), state.term, Stamp::default(), body);
     let write = LogWrite {
         records: vec![batch.record()],

@@ -23,7 +23,8 @@ pub enum Consistency {
 }
 
 /// Identifies a command within a client session, so that copies of it are applied once (§6.3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// Its fields are part of the log's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[must_use]
 pub struct RequestId {
     session: SessionId,
@@ -73,6 +74,7 @@ impl RequestId {
 /// let add = MemberChange::new(4).address("node4.example:7001");
 /// let demote = MemberChange::new(2).role(MemberRole::Learner);
 /// ```
+// Its fields are part of the wire format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[must_use]

@@ -11,9 +11,73 @@ use crate::BoxError;
 /// Names the types of a replicated service. It has no behaviour, so a remote client can share
 /// it without linking the state machine.
 ///
-/// Values are encoded as MessagePack with named fields. Any ordinary serde type works, and adding
-/// an optional field leaves old logs readable. Values may nest 128 levels deep. Override a pair
-/// of methods to use another encoding; logs written with the old one must still decode.
+/// Values are encoded as MessagePack with named fields. Any ordinary serde type works, nested up
+/// to 128 levels deep.
+///
+/// # Changing a command
+///
+/// A new variant or optional field leaves old logs readable. But during an upgrade, a node on the
+/// old release would stop at the variant, and **would ignore the field and diverge**. So raise
+/// [`VERSION`](Self::VERSION), and have [`version_needed`](Self::version_needed) name it for the
+/// new form. The cluster then refuses such a command until every member runs the new release.
+///
+/// ```
+/// #[derive(serde::Serialize, serde::Deserialize)]
+/// enum Command {
+///     Push { job: String, urgent: Option<bool> }, // version 1 added `urgent`
+///     Purge,                                      // and this
+/// }
+///
+/// struct Queue;
+///
+/// impl raft_core::Service for Queue {
+///     type Command = Command;
+///     type Response = ();
+///     type Query = ();
+///     type Answer = u64;
+///
+///     const VERSION: u32 = 1;
+///
+///     fn version_needed(command: &Command) -> u32 {
+///         match command {
+///             Command::Push { urgent: None, .. } => 0,
+///             Command::Push { .. } | Command::Purge => 1,
+///         }
+///     }
+/// }
+/// ```
+///
+/// # Another encoding
+///
+/// Override a pair of methods. Decoding runs several times for one command, and must give the
+/// same result each time, on every node, for as long as a log may hold it.
+///
+/// ```
+/// use raft_core::{BoxError, Bytes, Service};
+///
+/// struct Blobs;
+///
+/// impl Service for Blobs {
+///     type Command = Bytes;
+///     type Response = ();
+///     type Query = u64;
+///     type Answer = Option<Bytes>;
+///
+///     fn encode_command(blob: &Bytes) -> Result<Bytes, BoxError> {
+///         Ok(blob.clone())
+///     }
+///
+///     fn decode_command(bytes: Bytes) -> Result<Bytes, BoxError> {
+///         Ok(bytes)
+///     }
+/// }
+/// # assert_eq!(Blobs::encode_command(&"raw".into()).unwrap(), "raw");
+/// ```
+///
+/// # Errors
+///
+/// An error of any method fails the call that needed it. Only a committed command that does not
+/// decode stops the node.
 pub trait Service: Send + Sync + 'static {
     /// A write. It goes into the log, and every node applies it.
     type Command: Serialize + DeserializeOwned + Send + 'static;
@@ -23,6 +87,15 @@ pub trait Service: Send + Sync + 'static {
     type Query: Serialize + DeserializeOwned + Send + 'static;
     /// What a query returns.
     type Answer: Serialize + DeserializeOwned + Send + 'static;
+
+    /// Which release of the service's commands this is. Once every member runs a version, the
+    /// cluster moves up to it for good, and a node with a lower one stops.
+    const VERSION: u32 = 0;
+
+    /// The lowest [`VERSION`](Self::VERSION) that applies `command` as this one does.
+    fn version_needed(_command: &Self::Command) -> u32 {
+        0
+    }
 
     /// Encodes a command for the log.
     fn encode_command(command: &Self::Command) -> Result<Bytes, BoxError> {
@@ -65,7 +138,8 @@ pub trait Service: Send + Sync + 'static {
     }
 }
 
-/// Keeps a deeply nested value from overflowing the stack.
+/// Keeps a deeply nested value from overflowing the stack. It decides what decodes, so it is part
+/// of the format.
 const MAX_DEPTH: usize = 128;
 const SHARED_BUFFER_SIZE: usize = 4096;
 
@@ -104,6 +178,7 @@ mod tests {
     use serde::Deserialize;
 
     use super::*;
+    use crate::fixtures::Fixture;
 
     #[derive(Debug, PartialEq, Serialize, Deserialize)]
     #[serde(untagged)]
@@ -127,6 +202,30 @@ mod tests {
         let json = Target::Anything(serde_json::json!({"a": [1, -2.5, null, "x"]}));
         for order in [host, json].map(|target| Order::Block { target }) {
             assert_eq!(decode::<Order>(&encode(&order).unwrap()).unwrap(), order);
+        }
+    }
+
+    #[test]
+    fn the_default_encoding_keeps_its_bytes() {
+        #[derive(Debug, PartialEq, Serialize, Deserialize)]
+        enum Command {
+            Unit,
+            Newtype(Option<i64>),
+            Tuple(f64, Bytes, char),
+            Struct { address: IpAddr, names: Vec<String>, order: Order },
+        }
+        let address = "192.0.2.1".parse().unwrap();
+        let order = Order::Block { target: Target::Host { address } };
+        let commands = [
+            ("unit", Command::Unit),
+            ("newtype", Command::Newtype(Some(-300))),
+            ("tuple", Command::Tuple(0.5, "raw".into(), 'é')),
+            ("struct", Command::Struct { address, names: vec!["a".into()], order }),
+        ];
+        let fixture = Fixture::open("v1/values.txt");
+        fixture.expect(commands.iter().map(|(name, command)| (*name, encode(command).unwrap())));
+        for (name, command) in commands {
+            assert_eq!(decode::<Command>(&fixture.bytes(name)).unwrap(), command);
         }
     }
 

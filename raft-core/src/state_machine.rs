@@ -15,20 +15,31 @@ use crate::{BoxError, Index, Service, SessionId, Snapshot, StoredSnapshot};
 ///   however they are cut into batches. Take the time from [`Context`], never from a clock.
 /// - `restore`, `apply`, `end_session` and `snapshot` are called one at a time, in log order, and
 ///   `restore` comes first. `query` may run alongside any of them except `restore`.
+/// - `restore` comes again whenever a snapshot arrives from the leader, perhaps while the parts of
+///   an earlier `snapshot` are still being read. Those must stay as they were.
 /// - A query sees whole commands only, and at least those of every `apply` that has returned.
 /// - Nothing needs to be durable. Every start restores the latest snapshot and replays the log.
-/// - An error or a panic stops the node. A command or query that the service rejects is no
-///   error: say so in its response or answer.
+/// - An error or a panic stops the node. A command that the service rejects is no error: say so in
+///   its response. An [`Error`](crate::Error) of kind `Storage` or `Corrupt` keeps its kind; any
+///   other error of `query` fails that query alone.
 /// - No method blocks the thread that polls it for long.
+/// - A query's future may be dropped at any time, so work that it gave to another thread can
+///   overlap `restore`. Any other is dropped only as the node stops, and `close` follows.
+/// - A state machine that wraps another forwards the provided methods too. A later release adds
+///   only methods with a default.
 ///
 /// `testing::check_state_machine` checks what can be checked from outside.
+#[diagnostic::on_unimplemented(
+    note = "wrap a `State` in `InMemory::new`, or a `Logic` in `RocksStateMachine::open`"
+)]
 #[async_trait]
 pub trait StateMachine: Send + Sync + 'static {
     /// The service's types.
     type Service: Service;
 
-    /// Names the layout of this state's snapshots, in 1 to 256 bytes. A node refuses a storage,
-    /// a snapshot or a cluster with another name.
+    /// Names this kind of state, in 1 to 256 bytes. A node refuses a storage, a snapshot or a
+    /// cluster with another name, so **the name is for good**. To change the layout of snapshots,
+    /// put a version inside them.
     fn format(&self) -> String;
 
     /// Applies committed commands in order, and returns one response for each.
@@ -38,6 +49,8 @@ pub trait StateMachine: Send + Sync + 'static {
     ) -> Result<Vec<<Self::Service as Service>::Response>, BoxError>;
 
     /// Learns that the client session in `context` was closed or has expired. Release what it held.
+    ///
+    /// The context's index may also be that of the command before, or of other sessions' ends.
     async fn end_session(&self, _context: Context) -> Result<(), BoxError> {
         Ok(())
     }
@@ -56,7 +69,8 @@ pub trait StateMachine: Send + Sync + 'static {
     /// The snapshot may be removed once this returns.
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError>;
 
-    /// Waits for work under way and releases locks. It is the last call.
+    /// Waits for work under way and releases locks, within 10 s. It is the last call, and also
+    /// comes after an error, or with no `restore` before it.
     async fn close(&self) {}
 }
 
@@ -74,7 +88,8 @@ impl Context {
         Self { index, unix_millis, session }
     }
 
-    /// The entry's place in the log. Indexes rise, with gaps where the node has its own entries.
+    /// The entry's place in the log. Each command has a greater index than the one before, with
+    /// gaps where the node has its own entries.
     pub fn index(&self) -> Index {
         self.index
     }
@@ -83,6 +98,11 @@ impl Context {
     pub fn time(&self) -> SystemTime {
         let since_epoch = Duration::from_millis(self.unix_millis);
         SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH)
+    }
+
+    /// [`time`](Self::time), in milliseconds since 1970.
+    pub fn unix_millis(&self) -> u64 {
+        self.unix_millis
     }
 
     /// The client session that sent the command, if any.

@@ -37,6 +37,9 @@ pub struct Status {
     pub joint: bool,
     /// The latest membership in its log, by id.
     pub members: Vec<Member>,
+    /// The [version of the service](crate::Service::VERSION) that the cluster has moved up to, as
+    /// of `applied_index`.
+    pub service_version: u32,
     /// On a leader, how each other member is doing. Empty elsewhere.
     pub followers: Vec<FollowerStatus>,
     /// The last 16 leaders that it saw since it started, oldest first.
@@ -148,6 +151,8 @@ pub struct FollowerStatus {
     pub reachable: bool,
     /// Whether it is being sent a snapshot.
     pub receiving_snapshot: bool,
+    /// The version of the service that it runs, or 0 until it answers.
+    pub service_version: u32,
 }
 
 /// A node's first sight of a leader.

@@ -14,12 +14,17 @@ use crate::{Index, PartName, SnapshotId};
 ///
 /// - [`write`](Self::write) is atomic, and durable when it returns. The node has one under way at
 ///   a time; every other method may run alongside it.
+/// - A read sees every change that has returned, synced or not.
 /// - Snapshot parts need to be durable only after [`sync_snapshot`](Self::sync_snapshot). Before
 ///   that, a power loss may leave them missing, short or holding other bytes.
 /// - No method blocks the thread that polls it.
 /// - Any future may be dropped. Its effect may then happen or not, but a dropped `write` stays
 ///   atomic.
-/// - The first error stops the node, so do not retry a failed sync: the data may be gone.
+/// - The first error stops the node, so do not retry a failed sync: the data may be gone. To
+///   report damage, wrap an [`Error`](crate::Error) of kind `Corrupt` in the `io::Error`.
+/// - Only one node at a time uses the data. Refuse a second, if another process could be one.
+/// - A storage that wraps another forwards the provided methods too. A later release adds only
+///   methods with a default, and sets a new field of [`LogWrite`] only for a storage that asks.
 ///
 /// `testing::check_storage` checks what can be checked from outside.
 #[async_trait]
@@ -44,7 +49,8 @@ pub trait RaftStorage: Send + Sync + 'static {
 
     /// Cuts a part to `offset` bytes, creating it if it is missing, and appends `data`.
     ///
-    /// `offset` is never past the part's end. A part made by `link_part` is never written.
+    /// `offset` is never past the part's end, and `data` may be empty. A part made by `link_part`
+    /// is never written.
     async fn write_part(
         &self,
         snapshot: SnapshotId,
@@ -112,9 +118,11 @@ impl Record {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct LogWrite {
-    /// Remove the records whose index is greater than this.
+    /// Remove the records whose index is greater than this, which need not be a key. Later
+    /// records may use their keys again.
     pub truncate_after: Option<Index>,
-    /// Remove the records whose index is this or less, and give their space back soon.
+    /// Remove the records whose index is this or less, which need not be a key, and give their
+    /// space back soon.
     pub purge_through: Option<Index>,
     /// Add these. Their indexes rise, and are greater than those of all that remain.
     pub records: Vec<Record>,

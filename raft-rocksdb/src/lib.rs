@@ -21,7 +21,7 @@
 //!
 //! impl Logic for Notes {
 //!     type Service = Self;
-//!     const FORMAT: &str = "notes/1";
+//!     const FORMAT: &str = "notes";
 //!
 //!     fn apply(
 //!         &self,

@@ -49,7 +49,7 @@ async fn only_the_holder_releases_a_lock() {
 #[tokio::test(start_paused = true)]
 async fn an_acquire_retried_under_a_new_leader_succeeds() {
     let (network, nodes) = cluster().await;
-    let session = nodes[0].open_session().await.unwrap();
+    let session = nodes[0].open_session().await.unwrap().id;
     let lost = nodes[0].propose_once(RequestId::new(session, 1), acquire()).await.unwrap();
     assert_eq!(lost.value, Outcome::Acquired(lost.index));
 

@@ -172,25 +172,20 @@ impl Batch {
         self.first() == previous.index.next() && self.term() >= previous.term
     }
 
-    pub fn items(&self) -> impl Iterator<Item = Result<(Index, Item)>> + '_ {
+    pub fn items(&self) -> impl Iterator<Item = Result<(Index, Item<&[u8]>)>> {
         let count = if let Body::Items(count) = self.header.body { count } else { 0 };
-        let mut rest = &self.bytes[self.items_at..];
-        (0..u64::from(count)).map(move |offset| {
-            let index = Index::new(self.first().get() + offset);
-            let (item, tail) = postcard::take_from_bytes::<Item<&[u8]>>(rest)
+        let (first, mut rest) = (self.first().get(), &self.bytes[self.items_at..]);
+        (first..first + u64::from(count)).map(move |index| {
+            let (item, tail) = postcard::take_from_bytes(rest)
                 .map_err(|cause| Error::corrupt(format!("entry {index} is damaged: {cause}")))?;
             rest = tail;
-            let item = match item {
-                Item::Command(command) => Item::Command(self.bytes.slice_ref(command)),
-                Item::SessionCommand(request, command) => {
-                    Item::SessionCommand(request, self.bytes.slice_ref(command))
-                }
-                Item::Open(session, limits) => Item::Open(session, limits),
-                Item::KeepAlive(session) => Item::KeepAlive(session),
-                Item::Close(session) => Item::Close(session),
-            };
-            Ok((index, item))
+            Ok((index.into(), item))
         })
+    }
+
+    /// A command from [`items`](Self::items), without a copy.
+    pub fn share(&self, command: &[u8]) -> Bytes {
+        self.bytes.slice_ref(command)
     }
 }
 

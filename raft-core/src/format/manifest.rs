@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::{LogId, Logged};
 use crate::{DatabaseId, PartName, SnapshotId};
 
+/// The most of a part that is read, sent or written at a time.
+pub const CHUNK_SIZE: usize = 1 << 20;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
     pub id: SnapshotId,

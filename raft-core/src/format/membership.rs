@@ -27,6 +27,7 @@ pub struct Profile {
     pub wants_vote: bool,
     pub priority: u32,
     pub metadata: BTreeMap<String, String>,
+    /// As of its enrolment, so only a hint. Its frames say what it speaks now.
     pub wire_versions: [u8; 2],
 }
 
@@ -83,11 +84,13 @@ pub struct Membership {
     pub leaving: BTreeSet<NodeId>,
     /// Ids that may return only by an explicit add.
     pub removed: BTreeSet<NodeId>,
+    /// Later commands may need this version of the service. It never falls.
+    pub service_version: u32,
 }
 
 impl Membership {
-    pub fn of_one(seat: Seat, profile: Profile) -> Self {
-        let mut membership = Self { voters: [seat].into(), ..Self::default() };
+    pub fn of_one(seat: Seat, profile: Profile, service_version: u32) -> Self {
+        let mut membership = Self { voters: [seat].into(), service_version, ..Self::default() };
         membership.enroll(seat, Profile { wants_vote: false, ..profile });
         membership
     }

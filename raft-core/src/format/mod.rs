@@ -1,7 +1,6 @@
 //! What is stored. docs/formats.md has the rules for changing any of it.
 //!
-//! Postcard is positional: a struct's fields never change within a version, and an enum only
-//! gains variants at its end.
+//! Postcard is positional and skips nothing, so within a version no field or variant is added.
 
 mod batch;
 mod manifest;
@@ -9,7 +8,7 @@ mod membership;
 mod state;
 
 pub use batch::{Batch, Body, Item, SessionLimits, Stamp};
-pub use manifest::{Manifest, PartInfo};
+pub use manifest::{CHUNK_SIZE, Manifest, PartInfo};
 pub use membership::{Address, Logged, MAX_MEMBERS, Membership, Profile, WIRE_VERSIONS};
 pub use state::{HardState, LogId};
 
@@ -48,8 +47,10 @@ pub fn unseal_with<'a, T: Deserialize<'a>>(
         return Err(damaged("it is cut short"));
     };
     if *found != version {
-        let message =
-            format!("{what} has format version {found}, but this release reads only {version}");
+        let message = format!(
+            "{what} has format version {found}, but this release reads only {version}; run the \
+             release that wrote it, or if there is none, it is damaged"
+        );
         return Err(Error::new(ErrorKind::Mismatch, message));
     }
     if crc32c::crc32c(rest) != u32::from_le_bytes(*checksum) {

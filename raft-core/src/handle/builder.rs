@@ -69,8 +69,8 @@ impl<S: Service> Builder<S> {
 
     /// The nodes to ask for membership, and those that [`init`](crate::Node::init) founds a
     /// cluster with. This node's own address may be among them.
-    pub fn join(mut self, addresses: impl IntoIterator<Item: Into<String>>) -> Self {
-        self.join = addresses.into_iter().map(Into::into).collect();
+    pub fn join(mut self, addresses: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.join = addresses.into_iter().map(|address| address.as_ref().to_owned()).collect();
         self
     }
 
@@ -101,6 +101,14 @@ impl<S: Service> Builder<S> {
     /// [`InvalidConfig`](ErrorKind::InvalidConfig); [`Mismatch`](ErrorKind::Mismatch) if the
     /// storage has another node id, state format or version; [`Corrupt`](ErrorKind::Corrupt); or
     /// a backend's failure.
+    ///
+    /// # Panics
+    ///
+    /// Outside such a runtime.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future drops the backends. An empty storage may then belong to this id already.
     pub async fn start(self) -> Result<Raft<S>> {
         self.start_in(Environment::real()?).await
     }

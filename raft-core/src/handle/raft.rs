@@ -3,15 +3,14 @@
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 
 use crate::format::{Item, SessionLimits};
 use crate::node::{Event, Typed};
 use crate::{
-    Builder, Consistency, Error, ErrorKind, Indexed, Node, NodeId, RequestId, Result, Service,
-    Session, SessionHost, SessionId,
+    Builder, Consistency, Error, ErrorKind, Indexed, Node, NodeId, OpenedSession, RequestId,
+    Result, Service, Session, SessionHost, SessionId,
 };
 
 /// A running node of a replicated service. Clones are cheap, and share the node.
@@ -19,7 +18,13 @@ use crate::{
 /// It dereferences to [`Node`], which has status, membership, snapshots and shutdown. Dropping
 /// the last clone shuts the node down in the background.
 ///
-/// Every call works on any member. Dropping a call's future is safe; a write may still be applied.
+/// Every call works on any member. The [crate's docs](crate) have a whole program, whose counter
+/// the examples here use.
+///
+/// # Cancel safety
+///
+/// Any call's future may be dropped. That withdraws nothing: a write may still be applied, and a
+/// session that was being opened may stay until it expires.
 pub struct Raft<S: Service> {
     owner: Arc<Owner<S>>,
 }
@@ -49,13 +54,28 @@ impl<S: Service> Raft<S> {
     /// leader has applied it. It is applied at most once; a [`session`](Self::session) makes
     /// that exactly once.
     ///
+    /// ```
+    #[doc = example!()]
+    /// match raft.propose(5).await {
+    ///     Ok(total) => assert_eq!(total, 5),
+    ///     Err(error) if error.is_outcome_unknown() => println!("it may yet count: {error}"),
+    ///     Err(error) => println!("it did not count, so a retry is safe: {error}"),
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// [`TooLarge`](ErrorKind::TooLarge), [`InvalidRequest`](ErrorKind::InvalidRequest) if the
-    /// command does not survive encoding, [`Overloaded`](ErrorKind::Overloaded),
+    /// command does not survive encoding, [`Refused`](ErrorKind::Refused) if it needs a
+    /// [version](Service::VERSION) that some member lacks, [`Overloaded`](ErrorKind::Overloaded),
     /// [`NoLeader`](ErrorKind::NoLeader), [`LeaderChanged`](ErrorKind::LeaderChanged),
     /// [`Timeout`](ErrorKind::Timeout) or [`Stopped`](ErrorKind::Stopped). Ask
     /// [`Error::is_outcome_unknown`] before a retry.
+    ///
+    /// On a follower, a command that was applied can still fail, with an unknown outcome: with
+    /// `TooLarge` if its response is over 16 MiB, and with
+    /// [`StateMachine`](ErrorKind::StateMachine) if that does not survive encoding.
     pub async fn propose(&self, command: S::Command) -> Result<S::Response> {
         Ok(self.propose_indexed(command).await?.value)
     }
@@ -72,6 +92,16 @@ impl<S: Service> Raft<S> {
     /// Makes one try at a command whose session and number come from outside. However many
     /// copies arrive, one is applied, and each gets its response and index.
     ///
+    /// ```
+    #[doc = example!()]
+    /// let session = raft.open_session().await?;
+    /// let request = RequestId::new(session.id, 1);
+    /// let first = raft.propose_once(request, 5).await?;
+    /// assert_eq!(raft.propose_once(request, 5).await?, first);
+    /// assert_eq!(raft.query(()).await?, 5);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`propose`](Self::propose). With [`SessionExpired`](ErrorKind::SessionExpired) and
@@ -87,18 +117,35 @@ impl<S: Service> Raft<S> {
 
     /// Answers a query from a state that has every write acknowledged before this call.
     ///
+    /// ```
+    #[doc = example!()]
+    /// raft.propose(5).await?;
+    /// assert_eq!(raft.query(()).await?, 5);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
-    /// As for [`Node::read_barrier`]. A read is always safe to retry.
+    /// As for [`Node::read_barrier`]; or the error that the state machine gave.
+    /// A read is always safe to retry.
     pub async fn query(&self, query: S::Query) -> Result<S::Answer> {
         Ok(self.query_with(query, Consistency::Linearizable).await?.value)
     }
 
     /// Like [`query`](Self::query) with a choice of freshness, and also tells the read's index.
     ///
+    /// ```
+    #[doc = example!()]
+    /// let written = raft.propose_indexed(5).await?;
+    /// // It needs no quorum round, and still sees that write.
+    /// let read = raft.query_with((), Consistency::Stale(written.index)).await?;
+    /// assert_eq!(read.value, 5);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
-    /// As for [`Node::read_barrier`].
+    /// As for `query`.
     pub async fn query_with(
         &self,
         query: S::Query,
@@ -110,6 +157,14 @@ impl<S: Service> Raft<S> {
 
     /// Opens a client session, whose commands are applied exactly once through any failover.
     /// It keeps this node running, as a clone does.
+    ///
+    /// ```
+    #[doc = example!()]
+    /// let session = raft.session().await?;
+    /// assert_eq!(session.propose(5).await?, 5);
+    /// session.close().await?;
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
@@ -125,11 +180,11 @@ impl<S: Service> Raft<S> {
     ///
     /// As for [`propose`](Self::propose); [`Overloaded`](ErrorKind::Overloaded) also if
     /// `max_sessions` are open.
-    pub async fn open_session(&self) -> Result<SessionId> {
+    pub async fn open_session(&self) -> Result<OpenedSession> {
         // A fresh id for each try, so that no late copy can reopen a session that has ended.
         let session = SessionId::new(self.shared.random() >> 11);
         self.submit_control(Item::Open(session, SessionLimits::of(&self.shared.config))).await?;
-        Ok(session)
+        Ok(OpenedSession::new(session, self.shared.config.session_timeout.0))
     }
 
     /// Counts as a use of the session.
@@ -183,8 +238,8 @@ pub(super) fn encode_command<S: Service>(command: &S::Command) -> Result<bytes::
 impl<S: Service> SessionHost for Raft<S> {
     type Service = S;
 
-    async fn open(&self) -> Result<(SessionId, Duration)> {
-        Ok((self.open_session().await?, self.shared.config.session_timeout.0))
+    async fn open(&self) -> Result<OpenedSession> {
+        self.open_session().await
     }
 
     async fn keep_alive(&self, session: SessionId) -> Result<()> {

@@ -19,18 +19,38 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 const FIRST_BACKOFF: Duration = Duration::from_millis(2);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
 
+/// A session that the cluster has just opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct OpenedSession {
+    /// Its id.
+    pub id: SessionId,
+    /// How long it outlives its last use.
+    pub timeout: Duration,
+}
+
+impl OpenedSession {
+    /// The values as the cluster gave them.
+    pub fn new(id: SessionId, timeout: Duration) -> Self {
+        Self { id, timeout }
+    }
+}
+
 /// A way to reach a cluster: a local [`Raft`](crate::Raft), or a remote client.
 ///
 /// Each method makes one try in bounded time. [`Session`] repeats it while the error is
 /// [transient](Error::is_transient), except for [`Stopped`](ErrorKind::Stopped), which means that
 /// this host is of no more use.
+///
+/// An error must be [marked](Error::with_outcome_unknown) unless the try certainly had no effect.
+/// Calls may overlap, and any future may be dropped.
 #[async_trait]
 pub trait SessionHost: Send + Sync + 'static {
     /// The service's types.
     type Service: Service;
 
-    /// Opens a session, and tells how long it outlives its last use.
-    async fn open(&self) -> Result<(SessionId, Duration)>;
+    /// Opens a session.
+    async fn open(&self) -> Result<OpenedSession>;
 
     /// Counts as a use of the session.
     async fn keep_alive(&self, session: SessionId) -> Result<()>;
@@ -59,6 +79,8 @@ struct Inner<S: Service> {
     id: SessionId,
     host: Arc<dyn SessionHost<Service = S>>,
     numbers: Watched<Numbers>,
+    /// Until when the cluster certainly keeps the session. `None` once it has ended.
+    kept_until: Arc<Watched<Option<Instant>>>,
     /// Dropping it tells the keep-alive task to close the session.
     _alive: oneshot::Sender<()>,
 }
@@ -85,18 +107,27 @@ impl Drop for OpenNumber<'_> {
 }
 
 impl<S: Service> Session<S> {
-    /// Opens a session through `host`, trying for up to 30 s.
+    /// Opens a session through `host`, trying for up to 30 s. If the future is dropped, an unused
+    /// session may stay until it expires.
     ///
     /// # Errors
     ///
     /// The last try's error.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime with its time driver.
     pub async fn open(host: impl SessionHost<Service = S>) -> Result<Self> {
         let host: Arc<dyn SessionHost<Service = S>> = Arc::new(host);
-        let (id, lifetime) = retry(Instant::now() + DEFAULT_TIMEOUT, || host.open()).await?;
-        let (alive, dropped) = oneshot::channel();
-        let inner = Inner { id, host: host.clone(), numbers: Watched::default(), _alive: alive };
-        let inner = Arc::new(inner);
-        tokio::spawn(keep_alive(Arc::downgrade(&inner), host, id, lifetime, dropped));
+        let (sent, OpenedSession { id, timeout }) =
+            retry(Instant::now() + DEFAULT_TIMEOUT, || timed(host.open())).await?;
+        let lifetime = timeout.clamp(4 * FIRST_BACKOFF, LONGEST_TIMEOUT);
+        let kept_until = Arc::<Watched<_>>::default();
+        kept_until.update(|until| *until = Some(sent + lifetime));
+        let keeper = Keeper { host: host.clone(), id, lifetime, kept_until: kept_until.clone() };
+        let (_alive, dropped) = oneshot::channel();
+        let inner = Arc::new(Inner { id, host, numbers: Watched::default(), kept_until, _alive });
+        tokio::spawn(keeper.run(Arc::downgrade(&inner), dropped));
         Ok(Self { inner, timeout: DEFAULT_TIMEOUT })
     }
 
@@ -107,7 +138,7 @@ impl<S: Service> Session<S> {
 
     /// Sets how long each call through this clone keeps trying. The default is 30 s.
     #[must_use]
-    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+    pub fn with_call_timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout.min(LONGEST_TIMEOUT);
         self
     }
@@ -155,13 +186,27 @@ impl<S: Service> Session<S> {
         .await
     }
 
-    /// Ends the session now, for every clone. One that has ended already is no error.
+    /// Waits until the session has ended, or may have: the cluster has not confirmed it for a
+    /// whole `session_timeout`. Stop using what the session holds then. The future may be dropped.
+    ///
+    /// It returns before an expiry, clock drift aside. A close by somebody else is noticed at the
+    /// next keep-alive, within a quarter of the timeout.
+    pub async fn lost(&self) {
+        let kept_until = &self.inner.kept_until;
+        while let Some(until) = kept_until.read(|it| it.filter(|until| Instant::now() < *until)) {
+            let _ = timeout_at(until, kept_until.wait(|it| it.is_none().then_some(()))).await;
+        }
+    }
+
+    /// Ends the session now, for every clone. One that has ended already is no error. If the
+    /// future is dropped, it may end or not.
     ///
     /// # Errors
     ///
     /// The last try's error. The session then expires by itself.
     pub async fn close(self) -> Result<()> {
-        let Inner { id, host, .. } = &*self.inner;
+        let Inner { id, host, kept_until, .. } = &*self.inner;
+        kept_until.update(|until| *until = None);
         match retry(Instant::now() + self.timeout, || host.close(*id)).await {
             Err(error) if error.kind() != ErrorKind::SessionExpired => Err(error),
             _ => Ok(()),
@@ -169,32 +214,48 @@ impl<S: Service> Session<S> {
     }
 }
 
-async fn keep_alive<S: Service>(
-    session: Weak<Inner<S>>,
+/// Keeps a session alive, and closes it once its last handle is gone.
+struct Keeper<S: Service> {
     host: Arc<dyn SessionHost<Service = S>>,
     id: SessionId,
     lifetime: Duration,
-    dropped: oneshot::Receiver<()>,
-) {
-    let renew = async {
+    kept_until: Arc<Watched<Option<Instant>>>,
+}
+
+impl<S: Service> Keeper<S> {
+    async fn run(self, session: Weak<Inner<S>>, dropped: oneshot::Receiver<()>) {
+        tokio::select! {
+            biased;
+            _ = dropped => {}
+            () = self.renew() => {}
+        }
+        if session.strong_count() == 0 {
+            // If this fails, the session expires.
+            let _ = self.host.close(self.id).await;
+        }
+    }
+
+    async fn renew(&self) {
+        let period = self.lifetime / 4;
         loop {
-            sleep(lifetime / 4).await;
-            let renewed = retry(Instant::now() + lifetime / 4, || host.keep_alive(id)).await;
-            let kind = renewed.err().map(|error| error.kind());
-            if matches!(kind, Some(ErrorKind::SessionExpired | ErrorKind::Stopped)) {
-                return;
+            sleep(period).await;
+            let renewed = retry(Instant::now() + period, || timed(self.host.keep_alive(self.id)));
+            match renewed.await.map_err(|error| error.kind()) {
+                Ok((sent, ())) => {
+                    self.kept_until.update(|until| *until = until.and(Some(sent + self.lifetime)))
+                }
+                Err(ErrorKind::SessionExpired) => return self.kept_until.update(|it| *it = None),
+                Err(ErrorKind::Stopped) => return,
+                Err(_) => {}
             }
         }
-    };
-    tokio::select! {
-        biased;
-        _ = dropped => {}
-        () = renew => {}
     }
-    if session.strong_count() == 0 {
-        // If this fails, the session expires.
-        let _ = host.close(id).await;
-    }
+}
+
+/// Also tells when the call began, which is before the cluster can have counted it as a use.
+async fn timed<T>(call: impl Future<Output = Result<T>>) -> Result<(Instant, T)> {
+    let sent = Instant::now();
+    Ok((sent, call.await?))
 }
 
 async fn retry<T, F>(deadline: Instant, mut attempt: impl FnMut() -> F) -> Result<T>

@@ -10,7 +10,7 @@ use super::mailbox::Mailbox;
 use super::sessions::{Admitted, Sessions};
 use super::shared::Shared;
 use super::typed::Typed;
-use crate::format::{Batch, Item, LogId, Manifest, seal, unseal};
+use crate::format::{Batch, Body, Item, LogId, Manifest, Membership, seal, unseal};
 use crate::snapshot::Held;
 use crate::{
     Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
@@ -28,7 +28,7 @@ pub enum Job {
 pub enum Outcome<R> {
     Response(R),
     /// The index and response of an earlier copy.
-    Replayed(Index, Bytes),
+    Replayed(Box<(Index, Bytes)>),
     /// A session's own entry.
     Done,
     Refused(Box<Error>),
@@ -56,12 +56,39 @@ pub struct SessionSummary {
     pub next_expiry: Option<Duration>,
 }
 
-/// An entry whose outcome is not known until the pending commands are applied.
+/// Entries whose outcome is not known until the pending commands are applied.
 enum Slot {
-    Command { request: Option<RequestId>, awaited: bool },
+    /// A run of commands that belong to no session.
+    Plain {
+        count: usize,
+        awaited: bool,
+    },
+    InSession {
+        request: RequestId,
+        awaited: bool,
+    },
     Copy(RequestId),
     Done,
     Refused(Box<Error>),
+}
+
+impl Slot {
+    fn settled(result: Result<()>) -> Self {
+        result.map_or_else(|error| Self::Refused(error.into()), |()| Self::Done)
+    }
+}
+
+/// Past this membership, the log may hold commands that this release would get wrong.
+fn check_version<S: Service>(membership: &Membership) -> Result<()> {
+    let (needed, own) = (membership.service_version, S::VERSION);
+    if own >= needed {
+        return Ok(());
+    }
+    let message = format!(
+        "the cluster has moved up to version {needed} of the service, but this node runs {own}; \
+         start it on the newer release"
+    );
+    Err(Error::new(ErrorKind::Mismatch, message))
 }
 
 pub struct Applier<S: Service> {
@@ -136,44 +163,39 @@ impl<S: Service> Applier<S> {
     }
 
     async fn take_batch(&mut self, batch: &Batch, awaited: bool) -> Result<()> {
+        if let Body::Membership(membership) = batch.body() {
+            check_version::<S>(membership)?;
+        }
         let unix_millis = batch.stamp().unix_millis;
         self.sessions.advance(batch.stamp().elapsed_millis);
 
-        let mut has_copy = false;
-        for item in batch.items() {
-            let (index, item) = item?;
-            let settled = |result: Result<()>| match result {
-                Ok(()) => Slot::Done,
-                Err(error) => Slot::Refused(error.into()),
-            };
+        let (mut items, mut has_copy) = (batch.items(), false);
+        while let Some((index, item)) = self.take_plain(batch, &mut items, awaited)? {
             let slot = match item {
-                Item::Command(command) => {
-                    self.push_command(Context::new(index, unix_millis, None), command)?;
-                    Slot::Command { request: None, awaited }
-                }
+                Item::Command(_) => unreachable!("plain commands are taken above"),
                 Item::SessionCommand(request, command) => match self.sessions.admit(request, index)
                 {
                     Ok(Admitted::First) => {
                         let context = Context::new(index, unix_millis, Some(request.session()));
-                        self.push_command(context, command)?;
-                        Slot::Command { request: Some(request), awaited }
+                        self.push_command(context, batch.share(command))?;
+                        Slot::InSession { request, awaited }
                     }
                     Ok(Admitted::Copy) => Slot::Copy(request),
                     Err(error) => Slot::Refused(error.into()),
                 },
-                Item::Open(id, limits) => settled(self.sessions.open(id, limits)),
-                Item::KeepAlive(id) => settled(self.sessions.keep_alive(id)),
+                Item::Open(id, limits) => Slot::settled(self.sessions.open(id, limits)),
+                Item::KeepAlive(id) => Slot::settled(self.sessions.keep_alive(id)),
                 Item::Close(id) => {
                     self.apply_pending().await?;
                     let closed = self.sessions.close(id);
                     if closed.is_ok() {
                         self.end_session(index, unix_millis, id).await?;
                     }
-                    settled(closed)
+                    Slot::settled(closed)
                 }
             };
             has_copy |= matches!(slot, Slot::Copy(_));
-            if awaited || matches!(slot, Slot::Command { .. }) {
+            if awaited || matches!(slot, Slot::InSession { .. }) {
                 self.slots.push(slot);
             }
         }
@@ -189,6 +211,29 @@ impl<S: Service> Applier<S> {
         Ok(())
     }
 
+    /// Takes a run of commands that belong to no session, and returns the item that ends it.
+    fn take_plain<'a>(
+        &mut self,
+        batch: &Batch,
+        items: &mut impl Iterator<Item = Result<(Index, Item<&'a [u8]>)>>,
+        awaited: bool,
+    ) -> Result<Option<(Index, Item<&'a [u8]>)>> {
+        let (before, unix_millis) = (self.commands.len(), batch.stamp().unix_millis);
+        let next = loop {
+            match items.next().transpose()? {
+                Some((index, Item::Command(command))) => {
+                    self.push_command(Context::new(index, unix_millis, None), batch.share(command))?
+                }
+                other => break other,
+            }
+        };
+        if self.commands.len() > before {
+            self.slots.push(Slot::Plain { count: self.commands.len() - before, awaited });
+        }
+        Ok(next)
+    }
+
+    #[inline]
     fn push_command(&mut self, context: Context, command: Bytes) -> Result<()> {
         let command = S::decode_command(command).map_err(|cause| {
             let message = format!(
@@ -223,11 +268,17 @@ impl<S: Service> Applier<S> {
         let mut responses = responses.into_iter();
         for slot in self.slots.drain(..) {
             let outcome = match slot {
-                Slot::Command { request, awaited } => {
+                Slot::Plain { count, awaited } => {
+                    let run = responses.by_ref().take(count);
+                    match awaited {
+                        true => self.outcomes.extend(run.map(Outcome::Response)),
+                        false => run.for_each(drop),
+                    }
+                    continue;
+                }
+                Slot::InSession { request, awaited } => {
                     let Some(response) = responses.next() else { break };
-                    if let Some(request) = request
-                        && let Ok(encoded) = S::encode_response(&response)
-                    {
+                    if let Ok(encoded) = S::encode_response(&response) {
                         self.sessions.keep(request, &encoded);
                     }
                     if !awaited {
@@ -236,7 +287,7 @@ impl<S: Service> Applier<S> {
                     Outcome::Response(response)
                 }
                 Slot::Copy(request) => match self.sessions.replay(request) {
-                    Ok((index, response)) => Outcome::Replayed(index, response),
+                    Ok(first) => Outcome::Replayed(first.into()),
                     Err(error) => Outcome::Refused(error.into()),
                 },
                 Slot::Done => Outcome::Done,
@@ -262,6 +313,7 @@ impl<S: Service> Applier<S> {
     }
 
     pub async fn restore(&mut self, held: Option<&Held>) -> Result<()> {
+        held.map(|held| check_version::<S>(&held.manifest.membership)).transpose()?;
         let (mut stored, mut table) = (held.map(Held::open), Default::default());
         if let Some(stored) = &mut stored {
             let bytes = stored.part(PartName::sessions().as_str())?.bytes().await;

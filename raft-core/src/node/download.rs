@@ -9,10 +9,10 @@ use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
 use super::mailbox::Mailbox;
-use super::shared::{Event, Shared};
-use crate::format::PartInfo;
+use super::shared::{Downloaded, Event, Shared};
+use crate::format::{CHUNK_SIZE, PartInfo};
 use crate::protocol::{ChunkRequest, Message, Outgoing, Peer};
-use crate::snapshot::{CHUNK_SIZE, Held, PartWriter};
+use crate::snapshot::{Held, PartWriter};
 use crate::{Error, Result};
 
 /// How many chunks are asked for ahead of the one being written.
@@ -46,9 +46,9 @@ impl From<Error> for Stop {
 impl Download {
     pub async fn run(self) -> Result<()> {
         let outcome = match self.fetch_all().await {
-            Ok(()) => Ok(true),
-            Err(Stop::Cancelled) => Ok(false),
-            Err(Stop::Damaged(error)) => Err(error),
+            Ok(()) => Downloaded::Complete,
+            Err(Stop::Cancelled) => Downloaded::Cancelled,
+            Err(Stop::Damaged(error)) => Downloaded::Damaged(error),
             Err(Stop::Failed(error)) => return Err(error),
         };
         self.shared.notify(Event::Downloaded(outcome));

@@ -1,21 +1,30 @@
 //! Hands committed entries to the applier, no faster than it takes them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::applier::Job;
 use super::mailbox::Mailbox;
 use crate::Index;
 use crate::format::{Batch, LogId};
-use crate::protocol::{Lookup, Protocol};
+use crate::protocol::{Lookup, Protocol, Time};
 use crate::snapshot::Held;
 
 /// How many bytes may wait for the applier, and how many are read back at a time.
 pub const FEED_SIZE: usize = 2 << 20;
 
+/// While nobody waits for them, entries are handed over this often, or once this many have
+/// gathered. One large run costs the state machine less than many small ones.
+const PACE: Duration = Duration::from_millis(10);
+const PACED_ENTRIES: u64 = 1024;
+
 pub struct Feeder {
     jobs: Arc<Mailbox<Job>>,
     /// The last entry handed over.
     pub cursor: Index,
+    /// A reader waits for this entry.
+    wanted: Index,
+    paused_until: Time,
     in_flight: usize,
     fetching: bool,
     restoring: bool,
@@ -27,6 +36,8 @@ impl Feeder {
         Self {
             jobs,
             cursor,
+            wanted: cursor,
+            paused_until: Time::default(),
             in_flight: 0,
             fetching: false,
             restoring: false,
@@ -34,19 +45,40 @@ impl Feeder {
         }
     }
 
+    /// Entries up to `index` are handed over as soon as they are committed.
+    pub fn hurry(&mut self, index: Index) {
+        self.wanted = self.wanted.max(index);
+    }
+
+    /// When the committed entries that are held back for the pace are due.
+    pub fn held_until(&self, commit: Index, now: Time) -> Option<Time> {
+        let gathered = commit.get().saturating_sub(self.cursor.get());
+        let may_wait = (1..PACED_ENTRIES).contains(&gathered) && self.wanted <= self.cursor;
+        (may_wait && now < self.paused_until).then_some(self.paused_until)
+    }
+
     /// Returns a range to read back, if the next entries are no longer in memory.
     pub fn feed(
         &mut self,
         protocol: &Protocol,
+        now: Time,
         awaited: impl Fn(LogId) -> bool,
     ) -> Option<(Index, Index)> {
+        if self.held_until(protocol.commit(), now).is_some() {
+            return None;
+        }
         while self.cursor < protocol.commit()
             && self.in_flight < FEED_SIZE
             && !self.fetching
             && !self.restoring
         {
             match protocol.log().lookup(self.cursor.next(), protocol.commit(), FEED_SIZE) {
-                Lookup::Cached(batches) if !batches.is_empty() => self.hand_over(batches, &awaited),
+                Lookup::Cached(batches) if !batches.is_empty() => {
+                    self.hand_over(batches, &awaited);
+                    if self.cursor == protocol.commit() && self.in_flight < FEED_SIZE / 2 {
+                        self.paused_until = now + PACE;
+                    }
+                }
                 Lookup::Stored { through } => {
                     rare!(ReadBackForApply);
                     self.fetching = true;

@@ -33,7 +33,12 @@ impl<S: Service> Inbound<S> {
             let message = format!("a frame of {} bytes is over the limit", frame.len());
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
-        let envelope = Envelope::decode(frame)?;
+        let envelope = Envelope::decode(frame).inspect_err(|error| {
+            // Otherwise a node that an upgrade left behind would only say that it has no leader.
+            if error.kind() == ErrorKind::Mismatch {
+                self.shared.notify(Event::Unreadable(error.clone()));
+            }
+        })?;
         match envelope.to {
             // Closing the link makes the sender resolve the address again.
             Some(to) if to.id != self.shared.id => {

@@ -15,7 +15,7 @@ use super::mailbox::{Budget, Mailbox};
 use super::shared::{Event, Shared};
 use crate::format::Address;
 use crate::protocol::Time;
-use crate::{Endpoint, ErrorKind, Lane, Link, RaftNetwork};
+use crate::{Endpoint, ErrorKind, Lane, Link, RaftNetwork, Result};
 
 /// Addresses also come from nodes that ask to join, so their number needs a limit.
 const MAX_LINKS: usize = 1024;
@@ -127,7 +127,7 @@ struct Dialer {
 
 impl Dialer {
     /// Reconnects even with nothing to send, since a refusal is how a dead peer is noticed.
-    async fn run(self) -> crate::Result<()> {
+    async fn run(self) -> Result<()> {
         let (config, address, lane) = (&self.shared.config, &self.address, self.lane);
         let heartbeat = config.heartbeat_interval();
         let connect_timeout = LEAST_CONNECT_TIMEOUT.max(2 * config.election_timeout.0);

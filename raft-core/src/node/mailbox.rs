@@ -37,16 +37,14 @@ impl<T> Mailbox<T> {
         true
     }
 
-    /// Swaps the contents with the empty `into`, and wakes `reader` at the next send. Returns
-    /// whether more may come.
-    pub fn drain(&self, into: &mut Vec<T>, reader: &Waker) -> bool {
+    /// Swaps the contents with the empty `into`, and wakes `reader` at the next send.
+    pub fn drain(&self, into: &mut Vec<T>, reader: &Waker) {
         debug_assert!(into.is_empty());
         let mut inner = self.0.lock();
         std::mem::swap(&mut inner.items, into);
         if !inner.reader.as_ref().is_some_and(|known| known.will_wake(reader)) {
             inner.reader = Some(reader.clone());
         }
-        !inner.closed
     }
 
     /// Waits for items. `None` once the mailbox is closed and empty.

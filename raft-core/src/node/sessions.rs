@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::format::SessionLimits;
 use crate::{Error, ErrorKind, Index, RequestId, Result, SessionId};
 
-/// What a kept response costs beyond its bytes.
+/// What a kept response costs beyond its bytes. It decides what is applied, so like every rule
+/// here it is part of the format.
 const RESPONSE_OVERHEAD: u64 = 128;
 
 /// What a snapshot holds.
@@ -233,6 +234,8 @@ impl Sessions {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fixtures::Fixture;
+    use crate::format::{seal, unseal};
 
     const ID: SessionId = SessionId::new(7);
 
@@ -287,6 +290,43 @@ mod tests {
             assert!(matches!(sessions.admit(copy, Index::new(5)), Ok(Admitted::Copy)));
             assert_eq!(sessions.replay(copy).is_ok(), size == 0);
         }
+    }
+
+    /// Replicas of two releases must decide alike, at each limit and in each order of expiry.
+    #[test]
+    fn a_fixed_log_always_gives_the_same_decisions_and_table() {
+        let (mut sessions, mut decisions) = (Sessions::default(), Vec::new());
+        // Its own generator, since a crate's may change.
+        let mut state = 1u64;
+        let mut draw = |below: u64| {
+            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            (state >> 33) % below
+        };
+        for index in 1..=600 {
+            let id = SessionId::new(draw(5));
+            let limits = SessionLimits { lifetime_millis: 40, cache_size: 2000, max_sessions: 4 };
+            let request = RequestId::new(id, 1 + index / 20 + draw(4)).confirming(index / 25);
+            sessions.advance(draw(9));
+            decisions.push(match draw(12) {
+                0..3 => u8::from(sessions.open(id, limits).is_ok()),
+                3 => 2 + u8::from(sessions.keep_alive(id).is_ok()),
+                _ => match sessions.admit(request, index.into()) {
+                    Ok(Admitted::First) => {
+                        sessions.keep(request, b"r");
+                        4
+                    }
+                    Ok(Admitted::Copy) => 5,
+                    Err(error) => 6 + u8::from(error.kind() == ErrorKind::ResponseForgotten),
+                },
+            });
+            decisions.extend(sessions.sweep().iter().map(|id| 0x10 + id.get() as u8));
+        }
+        assert!((0..8).chain([0x10]).all(|decision| decisions.contains(&decision)));
+        assert_eq!(RequestId::KEPT_RESPONSES, 1024);
+
+        let (fixture, table) = (Fixture::open("v1/sessions.txt"), seal(sessions.table()));
+        fixture.expect([("decisions", decisions.into()), ("table", table.clone())]);
+        assert_eq!(seal(&unseal::<Table>("the table", &fixture.bytes("table")).unwrap()), table);
     }
 
     #[test]

@@ -26,8 +26,11 @@ pub enum Event {
         envelope: Box<Envelope>,
         /// Forwarded commands that must not enter the log, by position.
         faults: Vec<(usize, Error)>,
+        /// Held until the driver has handled the frame.
         _room: OwnedSemaphorePermit,
     },
+    /// A frame came in a version that this release does not speak.
+    Unreadable(Error),
     PeerGone(Address),
     /// Calls forwarded to this address may have been lost.
     LinkBroken(Address),
@@ -39,17 +42,26 @@ pub enum Event {
         batches: Vec<Batch>,
     },
     SnapshotWritten(Arc<Manifest>),
-    /// A download ended: complete and synced, given up, or with the damage that it found.
-    Downloaded(Result<bool>),
+    Downloaded(Downloaded),
     SnapshotRemoved(SnapshotId),
     Init {
         force: bool,
         reply: Reply<()>,
     },
     Operate(Operation, Reply<NodeId>),
+    /// A caller waits for this entry to be applied.
+    Wanted(Index),
     Snapshot(Reply<Held>),
     Shutdown,
     Failed(Error),
+}
+
+/// How a snapshot's download ended.
+pub enum Downloaded {
+    /// And synced.
+    Complete,
+    Cancelled,
+    Damaged(Error),
 }
 
 /// Whom entries were read back for.
@@ -145,6 +157,7 @@ impl Shared {
         if let Some(result) = self.status.read(fresh_enough) {
             return result;
         }
+        self.notify(Event::Wanted(least));
         let waiting = self.status.wait(fresh_enough);
         tokio::time::timeout(self.config.request_timeout.0, waiting).await.unwrap_or_else(|_| {
             let message = format!("node {} has not applied entry {least} yet", self.id);
@@ -152,20 +165,28 @@ impl Shared {
         })
     }
 
+    /// Fails unless the cluster has moved up to this version of the service. That entry is then
+    /// committed, so it comes before whatever is proposed next.
+    pub async fn require_service_version(&self, needed: u32) -> Result<()> {
+        let reached = || self.status.read(|status| status.service_version);
+        if reached() < needed {
+            // This node may only be behind.
+            self.read(ReadKind::Quorum).await?;
+        }
+        let reached = reached();
+        if reached >= needed {
+            return Ok(());
+        }
+        let message = format!(
+            "the command needs version {needed} of the service, but the cluster is at {reached}; \
+             it moves up once every member runs the new version"
+        );
+        Err(Error::new(ErrorKind::Refused, message))
+    }
+
     /// Counts a failed write or read, and names the leader in its error.
     pub fn refusal(&self, error: Error) -> Error {
         *self.metrics.lock().refusals.entry(error.kind()).or_default() += 1;
         error.with_leader(self.status.read(|status| status.leader))
-    }
-}
-
-#[cfg(feature = "testing")]
-impl crate::Node {
-    /// A handle with no node behind it, for testing a network alone.
-    pub(crate) fn detached(id: NodeId) -> Self {
-        let shared = Shared::new(id, Config::default(), Clock::real(), 0);
-        shared.events.close();
-        shared.reads.close();
-        Self { shared: Arc::new(shared) }
     }
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::download::{self, Download};
 use super::environment::Tasks;
 use super::feeder::Feeder;
-use super::shared::{Event, Reply, Shared};
+use super::shared::{Downloaded, Event, Reply, Shared};
 use super::upload::{self, MAX_QUEUED_REQUESTS};
 use crate::format::Manifest;
 use crate::protocol::{ChunkRequest, Peer, Protocol, Time};
@@ -216,7 +216,8 @@ impl Snapshots {
                 self.stored.push(manifest.clone());
                 manifest
             });
-        tracing::info!(index = %manifest.last.index, bytes = manifest.size(), "receiving a snapshot");
+        let (index, bytes) = (manifest.last.index, manifest.size());
+        tracing::info!(%index, bytes, "receiving a snapshot");
         let (held, chunks) = (self.hold(&manifest), Arc::<download::Chunks>::default());
         self.incoming = Some(Incoming { manifest, source: source.clone(), chunks: chunks.clone() });
         let download = Download { held, source, chunk_size, chunks, shared: self.shared.clone() };
@@ -234,16 +235,18 @@ impl Snapshots {
     /// rejects leaves the storage as it was.
     pub fn handle_downloaded(
         &mut self,
-        outcome: Result<bool>,
+        outcome: Downloaded,
         protocol: &mut Protocol,
         feeder: &mut Feeder,
         now: Time,
     ) {
         let Some(Incoming { manifest, source, .. }) = self.incoming.take() else { return };
         match outcome {
-            Ok(true) if manifest.last.index > feeder.cursor => feeder.restore(self.hold(&manifest)),
-            Ok(_) => {}
-            Err(damage) => {
+            Downloaded::Complete if manifest.last.index > feeder.cursor => {
+                feeder.restore(self.hold(&manifest))
+            }
+            Downloaded::Complete | Downloaded::Cancelled => {}
+            Downloaded::Damaged(damage) => {
                 self.shunned =
                     Some((manifest.id, now + self.shared.config.election_timeout.0 * SHUN));
                 protocol.refuse(&source, None, damage);

@@ -79,7 +79,8 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> 
     shared.status.update(|status| status.address = profile.address.to_string());
     let (join, link_timeout) =
         (join.into_iter().map(Into::into).collect(), config.election_timeout.0);
-    let protocol = Protocol::new(config, profile, join, loaded, shared.random(), clock.now());
+    let (seed, now) = (shared.random(), clock.now());
+    let protocol = Protocol::new(config, profile, S::VERSION, join, loaded, seed, now);
     let node = Node { shared: shared.clone() };
     let receiver = Arc::new(Inbound::<S>::new(shared.clone()));
     let driver = Driver::new(Started {
@@ -116,7 +117,8 @@ async fn open(storage: &dyn RaftStorage, shared: &Shared, format: String) -> Res
     let message = if state.seat.id != id {
         let owner = state.seat.id;
         format!(
-            "{name} belongs to node {owner}, not {id}; start it as node {owner}, or use another storage"
+            "{name} belongs to node {owner}, not {id}; start it as node {owner}, or use another \
+             storage"
         )
     } else if state.format != format {
         format!(

@@ -29,9 +29,10 @@ pub fn cost(item: &Item) -> usize {
 }
 
 /// A committed entry that does not decode would stop every node, so none may enter the log.
-pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<()> {
+/// Returns the version of the service that the item needs.
+pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<u32> {
     let invalid = |message: String| Err(Error::new(ErrorKind::InvalidRequest, message));
-    let Some(command) = item.command() else { return Ok(()) };
+    let Some(command) = item.command() else { return Ok(0) };
     let (size, limit) = (command.len() as u64, config.max_command_size);
     if Size(size) > limit {
         let message = format!("the command has {size} bytes, but max_command_size is {}", limit.0);
@@ -40,8 +41,9 @@ pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<()> {
     if matches!(item, Item::SessionCommand(request, _) if request.sequence() == 0) {
         return invalid("sequence numbers start at 1".into());
     }
-    match catch_unwind(AssertUnwindSafe(|| S::decode_command(command.clone()))) {
-        Ok(Ok(_)) => Ok(()),
+    let version = || S::decode_command(command.clone()).map(|it| S::version_needed(&it));
+    match catch_unwind(AssertUnwindSafe(version)) {
+        Ok(Ok(version)) => Ok(version),
         Ok(Err(cause)) => invalid(format!("the command does not decode: {cause}")),
         Err(panic) => Err(panicked(ErrorKind::InvalidRequest, &*panic)),
     }
@@ -61,17 +63,16 @@ impl<S: Service> Typed<S> {
         shared: &Shared,
         item: Item,
     ) -> Result<Indexed<Option<S::Response>>> {
+        let refusal = |error| shared.refusal(error);
+        let version = check_item::<S>(&item, &shared.config).map_err(refusal)?;
+        if version > 0 {
+            // Boxed, to keep every other write's future small.
+            Box::pin(shared.require_service_version(version)).await.map_err(refusal)?;
+        }
         let (reply, answer) = oneshot::channel();
-        let admitted = check_item::<S>(&item, &shared.config)
-            .and_then(|()| shared.admit(cost(&item), &self.proposals, (item, reply)));
-        let result = match admitted {
-            Ok(()) => {
-                let answer = self.invitation.wait(answer, &shared.clock).await;
-                answer.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown()))
-            }
-            Err(error) => Err(error),
-        };
-        result.map_err(|error| shared.refusal(error))
+        shared.admit(cost(&item), &self.proposals, (item, reply)).map_err(refusal)?;
+        let answer = self.invitation.wait(answer, &shared.clock).await;
+        answer.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown())).map_err(refusal)
     }
 
     /// Runs on the caller's task, so reads neither wait for each other nor for applying.
@@ -86,9 +87,18 @@ impl<S: Service> Typed<S> {
             }
         };
         let machine = machine.as_ref().ok_or_else(Error::stopped)?;
-        let answering = async { machine.query(query).await.map_err(Error::state_machine) };
+        let answering = async {
+            match machine.query(query).await.map_err(Error::state_machine) {
+                Err(error) if error.kind() != ErrorKind::StateMachine => Err(error),
+                // It changed nothing, and a caller that retries must not stop node after node.
+                answer => Ok(answer),
+            }
+        };
         match catching(ErrorKind::StateMachine, answering).await {
-            Ok(answer) => Ok(Indexed::new(answer, shared.visible.load(Ordering::SeqCst).into())),
+            Ok(Ok(answer)) => {
+                Ok(Indexed::new(answer, shared.visible.load(Ordering::SeqCst).into()))
+            }
+            Ok(Err(error)) => Err(shared.refusal(error)),
             Err(error) => {
                 shared.notify(Event::Failed(error.clone()));
                 Err(shared.refusal(error))

@@ -7,8 +7,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::mailbox::Mailbox;
 use super::shared::{Event, Shared};
+use crate::format::CHUNK_SIZE;
 use crate::protocol::{ChunkRequest, Message, Outgoing, Peer};
-use crate::snapshot::{CHUNK_SIZE, Held};
+use crate::snapshot::Held;
 use crate::{Error, Result};
 
 pub const MAX_QUEUED_REQUESTS: usize = 256;

@@ -6,10 +6,9 @@ use super::message::Rpc;
 use super::progress::Flow;
 use super::{Protocol, Role};
 use crate::Index;
-use crate::format::Manifest;
+use crate::format::{CHUNK_SIZE, Manifest};
 use crate::ids::Seat;
 
-const MAX_CHUNK_SIZE: u64 = 1 << 20;
 /// For how many election timeouts of silence a transfer is kept, so that it can resume.
 const TRANSFER_PATIENCE: u32 = 40;
 
@@ -102,7 +101,8 @@ impl Protocol {
             {
                 *offered_at = Some(self.now);
                 let paced = self.config.snapshot_rate_limit.map_or(u64::MAX, |rate| rate.0 / 16);
-                let chunk_size = MAX_CHUNK_SIZE.min(self.config.max_batch_size.0).min(paced) as u32;
+                let chunk_size =
+                    (CHUNK_SIZE as u64).min(self.config.max_batch_size.0).min(paced) as u32;
                 let offer = Rpc::Offer { manifest: manifest.clone(), chunk_size };
                 self.outbox.rpc(&progress.peer, self.state.term, offer);
             }

@@ -7,7 +7,7 @@ use super::{Output, Protocol, Role};
 use crate::format::{Batch, LogId};
 use crate::{Index, Term};
 
-/// No valid setting asks for a longer promise.
+/// No valid setting asks for a longer promise. Leaders rely on that, so it is part of the format.
 const LONGEST_PROMISE: Duration = Duration::from_secs(3600);
 
 pub struct Following {
@@ -151,7 +151,8 @@ impl Protocol {
         let synced = matched.min(self.log.synced());
         if std::mem::take(&mut following.owes_ack) || synced > following.acknowledged {
             following.acknowledged = synced;
-            let ack = Rpc::Ack(Ack { matched, synced, round });
+            let service_version = self.service_version;
+            let ack = Rpc::Ack(Ack { matched, synced, round, service_version });
             self.outbox.rpc(&following.leader, self.state.term, ack);
         }
     }

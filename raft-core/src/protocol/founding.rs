@@ -11,7 +11,7 @@ use super::message::{Admission, Peer};
 use super::{Output, Protocol, Time};
 use crate::format::{Batch, Body, Membership, Stamp};
 use crate::ids::Seat;
-use crate::{DatabaseId, Error, ErrorKind, NodeId};
+use crate::{DatabaseId, Error, ErrorKind, NodeId, Result};
 
 #[derive(Default)]
 pub struct Founder {
@@ -47,7 +47,7 @@ fn contested(rival: Seat) -> Error {
 
 impl Protocol {
     /// Begins to found a cluster, which ends in [`Output::Founded`].
-    pub fn handle_init(&mut self, force: bool) -> crate::Result<()> {
+    pub fn handle_init(&mut self, force: bool) -> Result<()> {
         self.check_empty()?;
         let lately = |at| self.now.since(at) < 4 * self.election_timeout();
         if self.joiner.sought_at.is_some_and(lately) && !force {
@@ -75,7 +75,7 @@ impl Protocol {
         Ok(())
     }
 
-    fn check_empty(&self) -> crate::Result<()> {
+    fn check_empty(&self) -> Result<()> {
         let Some(database) = self.state.database else { return Ok(()) };
         let (id, address) = (self.seat().id, &self.profile.address);
         let message = format!(
@@ -181,7 +181,7 @@ impl Protocol {
         let Some(attempt) = &self.founder.attempt else { return };
         let (timeout, waited) = (self.config.request_timeout.0, self.now.since(attempt.began));
         if let Some(founded) = attempt.founded {
-            return self.await_members(self.now.since(founded) >= timeout);
+            return self.check_members_arrived(self.now.since(founded) >= timeout);
         }
         let contended = attempt.open.values().any(|answered| *answered);
         let forced =
@@ -215,13 +215,14 @@ impl Protocol {
         let (me, term) = (self.seat(), self.term().next());
         (self.state.database, self.state.term, self.state.vote) = (Some(database), term, Some(me));
         self.disk.save_vote();
-        let body = Body::Membership(Arc::new(Membership::of_one(me, self.profile.clone())));
+        let membership = Membership::of_one(me, self.profile.clone(), self.service_version);
+        let body = Body::Membership(Arc::new(membership));
         let stamp = Stamp { unix_millis: self.unix_millis, elapsed_millis: 0 };
         self.log.append(Batch::single(self.log.last().index.next(), term, stamp, body));
         self.become_leader();
     }
 
-    fn await_members(&mut self, timed_out: bool) {
+    fn check_members_arrived(&mut self, timed_out: bool) {
         let Some(attempt) = &self.founder.attempt else { return };
         let membership = self.log.membership_at(self.commit);
         let is_in = |(seat, wants_vote): &(Seat, bool)| {

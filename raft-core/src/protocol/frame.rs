@@ -1,6 +1,10 @@
 //! A message as bytes. Each frame says who it is from and for, so links carry no state.
 
+#[cfg(test)]
+mod tests;
+
 use bytes::Bytes;
+use postcard::ser_flavors::Size;
 use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Peer};
@@ -9,7 +13,7 @@ use crate::ids::Seat;
 use crate::{DatabaseId, Error, ErrorKind, Result};
 
 /// Leaves room for many groups in one process.
-const GROUP: u64 = 0;
+const GROUP: u32 = 0;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Envelope {
@@ -25,7 +29,7 @@ impl Envelope {
     /// later version keeps that start.
     pub fn encode(&self) -> Bytes {
         let contents = (WIRE_VERSIONS, GROUP, self);
-        let size = postcard::experimental::serialized_size(&contents).unwrap_or_default();
+        let size = postcard::serialize_with_flavor(&contents, Size::default()).unwrap_or_default();
         seal_with(WIRE_VERSIONS[0], size, |bytes| put(bytes, &contents))
     }
 
@@ -37,10 +41,10 @@ impl Envelope {
         {
             return mismatch(format!(
                 "a frame has wire version {used}, from a node that speaks {from} to {to}; \
-                 this node speaks {oldest} to {newest}"
+                 this node speaks {oldest} to {newest}. Run releases that share a version"
             ));
         }
-        match unseal_with::<([u8; 2], u64, Self)>(oldest, "a frame", frame)? {
+        match unseal_with::<([u8; 2], u32, Self)>(oldest, "a frame", frame)? {
             ((_, GROUP, envelope), []) => Ok(envelope),
             ((_, GROUP, _), _) => Err(Error::corrupt("a frame is damaged: bytes follow its end")),
             ((_, group, _), _) => mismatch(format!("a frame is for group {group}, not {GROUP}")),

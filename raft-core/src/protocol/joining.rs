@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::message::{Admission, Peer};
 use super::{Protocol, Role, Time};
 use crate::format::{Address, MAX_MEMBERS, Profile};
-use crate::{DatabaseId, Error, ErrorKind, Index, NodeId};
+use crate::{DatabaseId, Error, ErrorKind, Index, NodeId, Result};
 
 pub struct Joiner {
     pub configured: Vec<Address>,
@@ -241,7 +241,7 @@ impl Protocol {
         self.joiner.removed
     }
 
-    pub(super) fn check_format(&self, from: &Peer, theirs: &str) -> crate::Result<()> {
+    pub(super) fn check_format(&self, from: &Peer, theirs: &str) -> Result<()> {
         if theirs == self.state.format {
             return Ok(());
         }
@@ -255,7 +255,7 @@ impl Protocol {
 
     /// Shows `error` in the status of both nodes.
     pub fn refuse(&mut self, peer: &Peer, token: Option<u64>, error: Error) {
-        self.outbox.report(error.message(), self.now);
+        self.report(&error);
         self.outbox.reply(peer, Admission::Refuse { token, error });
     }
 
@@ -271,7 +271,7 @@ impl Protocol {
         }
         // A late copy of this founder's own reservation is refused once the cluster exists.
         if error.kind() != ErrorKind::AlreadyInitialized {
-            self.outbox.report(error.message(), self.now);
+            self.report(&error);
         }
     }
 }

@@ -43,10 +43,6 @@ pub struct Leader {
 }
 
 impl Leader {
-    pub fn follower(&self, seat: Seat) -> Option<&Progress> {
-        self.followers.get(&seat)
-    }
-
     pub fn note_applied(&mut self, index: Index) {
         while let Some((_, size)) = self.unapplied.pop_front_if(|(last, _)| *last <= index) {
             self.unapplied_size -= size;
@@ -100,9 +96,9 @@ impl Protocol {
 
     /// Whether this node leads and has room, and is not handing over (§3.10).
     pub fn takes_items(&self) -> bool {
-        matches!(&self.role, Role::Leader(leader)
-            if leader.transfer.is_none() && leader.unapplied_size < self.config.max_queue_size.bytes())
-            && !self.disk_is_far_behind()
+        let Role::Leader(leader) = &self.role else { return false };
+        let has_room = leader.unapplied_size < self.config.max_queue_size.bytes();
+        has_room && leader.transfer.is_none() && !self.disk_is_far_behind()
     }
 
     /// Appends one batch. Ask [`takes_items`](Self::takes_items) first.
@@ -159,7 +155,7 @@ impl Protocol {
         let patience = 2 * self.election_timeout();
         let heard = |seat| {
             seat == self.seat()
-                || leader.follower(seat).is_some_and(|p| p.heard_within(patience, self.now))
+                || leader.followers.get(&seat).is_some_and(|p| p.heard_within(patience, self.now))
         };
         if self.now.since(leader.since) >= patience && !quorum_value(self.log.membership(), heard) {
             rare!(QuorumLost);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::leader::Leader;
 use super::message::Admission;
+use super::progress::Progress;
 use super::quorum::majority_value;
 use super::{Protocol, Role};
 use crate::format::{Body, MAX_MEMBERS, Membership, Profile};
@@ -38,7 +39,8 @@ impl Protocol {
         let next = self
             .reclaim_own_record()
             .or_else(|| self.admit_joiners())
-            .or_else(|| self.promote_ready());
+            .or_else(|| self.promote_ready())
+            .or_else(|| self.raise_service_version());
         if let Some(next) = next.or_else(|| self.step_operations()) {
             self.append_membership(next);
         }
@@ -52,6 +54,7 @@ impl Protocol {
             members = ?next.members.keys(),
             voters = ?next.voter_ids(),
             joint = next.is_joint(),
+            service_version = next.service_version,
             "changing the membership",
         );
         self.append_single(Body::Membership(Arc::new(next)));
@@ -150,23 +153,36 @@ impl Protocol {
     fn promote_ready(&self) -> Option<Membership> {
         let Role::Leader(leader) = &self.role else { return None };
         let membership = self.log.membership();
-        let mut ready = membership.profiles().filter(|(seat, profile)| {
+        let ready = membership.profiles().filter(|(seat, profile)| {
             let waits = !membership.voters.contains(seat)
                 && (profile.wants_vote || membership.is_rejoining(seat.id));
             waits && self.is_caught_up(leader, *seat)
         });
-        let (seat, _) = ready.next()?;
+        let mut ready = ready.map(|(seat, _)| seat).peekable();
+        ready.peek()?;
         let mut voters = membership.voters.clone();
-        for seat in [seat].into_iter().chain(ready.map(|(seat, _)| seat)) {
+        for seat in ready {
             voters.retain(|voter| voter.id != seat.id);
             voters.insert(seat);
         }
         self.has_live_majority(&voters).then(|| membership.entering(voters))
     }
 
+    /// A member that this leader has not heard from counts as running version 0.
+    fn raise_service_version(&self) -> Option<Membership> {
+        let Role::Leader(leader) = &self.role else { return None };
+        let membership = self.log.membership();
+        let versions = leader.followers.values().map(|progress| progress.service_version);
+        let service_version = versions.fold(self.service_version, u32::min);
+        (service_version > membership.service_version)
+            .then(|| Membership { service_version, ..Membership::clone(membership) })
+    }
+
+    /// A node whose service is too old is about to stop, so it must not gain a vote.
     pub(super) fn is_caught_up(&self, leader: &Leader, seat: Seat) -> bool {
-        leader.follower(seat).is_some_and(|progress| {
-            progress.catch_up.kept_up_for(self.election_timeout(), self.now).is_some()
+        leader.followers.get(&seat).is_some_and(|progress| {
+            progress.service_version >= self.log.membership().service_version
+                && progress.catch_up.kept_up_for(self.election_timeout(), self.now).is_some()
         })
     }
 
@@ -176,9 +192,7 @@ impl Protocol {
 
     pub(super) fn is_reachable(&self, seat: Seat) -> bool {
         let Role::Leader(leader) = &self.role else { return false };
-        let heard = |p: &super::progress::Progress| {
-            !p.gone && p.heard_within(self.election_timeout(), self.now)
-        };
-        seat == self.seat() || leader.follower(seat).is_some_and(heard)
+        let heard = |p: &Progress| !p.gone && p.heard_within(self.election_timeout(), self.now);
+        seat == self.seat() || leader.followers.get(&seat).is_some_and(heard)
     }
 }

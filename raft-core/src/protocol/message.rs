@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::wire_error;
 use crate::format::{Address, Batch, Item, LogId, Manifest, Profile};
 use crate::ids::Seat;
 use crate::{Error, Index, Lane, MemberChange, NodeId, SnapshotId, Term};
@@ -92,6 +93,8 @@ pub struct Ack {
     pub synced: Index,
     /// The latest round heard.
     pub round: Round,
+    /// The version of the service that the follower runs.
+    pub service_version: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -160,6 +163,7 @@ pub enum Admission {
     },
     Refuse {
         token: Option<u64>,
+        #[serde(with = "wire_error")]
         error: Error,
     },
 }
@@ -203,7 +207,7 @@ pub enum Answer {
     Applied(Index, Option<Bytes>),
     /// An operation is done, and this node leads.
     Operated(NodeId),
-    Failed(Error),
+    Failed(#[serde(with = "wire_error")] Error),
     /// Not applied, and the term's leader leads no more: send it to the next.
     Returned,
 }

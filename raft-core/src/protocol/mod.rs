@@ -23,6 +23,7 @@ mod replication;
 mod report;
 mod time;
 mod transfer;
+mod wire_error;
 
 pub use frame::Envelope;
 pub use log::{Log, Lookup};
@@ -68,6 +69,8 @@ enum Role {
 pub struct Protocol {
     config: Config,
     profile: Profile,
+    /// The version of the service that this node runs.
+    service_version: u32,
     /// Tells this run's requests from those of an earlier one.
     boot: u64,
     rng: fastrand::Rng,
@@ -98,6 +101,7 @@ impl Protocol {
     pub fn new(
         config: Config,
         profile: Profile,
+        service_version: u32,
         join: Vec<Address>,
         loaded: Loaded,
         seed: u64,
@@ -108,6 +112,7 @@ impl Protocol {
         let commit = snapshot.as_ref().map_or(Index::default(), |manifest| manifest.last.index);
         let mut protocol = Self {
             profile,
+            service_version,
             boot: rng.u64(..1 << 63),
             rng,
             now,

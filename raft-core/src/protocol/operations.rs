@@ -64,11 +64,11 @@ impl Protocol {
         self.outbox.emit(Output::Operated(call, Err(error)));
     }
 
-    /// Returns whether the answer was to an invitation that is open.
-    pub(super) fn handle_invited(&mut self, token: u64, answer: Result<(Seat, Profile)>) -> bool {
-        let Role::Leader(leader) = &mut self.role else { return false };
-        let pending = leader.operations.front_mut().filter(|pending| pending.token == token);
-        pending.map(|pending| pending.invited.get_or_insert(answer)).is_some()
+    pub(super) fn handle_invited(&mut self, token: u64, answer: Result<(Seat, Profile)>) {
+        let Role::Leader(leader) = &mut self.role else { return };
+        if let Some(pending) = leader.operations.front_mut().filter(|it| it.token == token) {
+            pending.invited.get_or_insert(answer);
+        }
     }
 
     pub(super) fn abandon_operations(&mut self, operations: VecDeque<Pending>) {
@@ -194,8 +194,9 @@ impl Planner<'_> {
             (None, _, None) => return Err(unknown_member(id).context("give an address to add it")),
             (Some(_), Some(Err(error)), _) => return Err(error.clone()),
             (Some(address), Some(Ok((seat, own))), _) => {
-                let profile = recorded.map_or(own, |(_, recorded)| recorded);
-                (*seat, Profile { address: address.as_str().into(), ..profile.clone() })
+                let profile = recorded.map_or(own, |(_, recorded)| recorded).clone();
+                let (address, wire_versions) = (address.as_str().into(), own.wire_versions);
+                (*seat, Profile { address, wire_versions, ..profile })
             }
             (Some(address), None, _) => {
                 return self.wait_or(ErrorKind::Unreachable, || {
@@ -283,14 +284,15 @@ impl Planner<'_> {
 
     /// A node that died a moment ago was still heard lately, so this asks for a fresh answer.
     fn answers(&self, seat: Seat) -> bool {
-        let fresh = self.leader.follower(seat).is_none_or(|progress| progress.round > self.round);
+        let fresh =
+            self.leader.followers.get(&seat).is_none_or(|progress| progress.round > self.round);
         fresh && self.protocol.is_reachable(seat)
     }
 
     /// §4.2.1. Fails once there is no hope.
     fn has_caught_up(&self, seat: Seat) -> Result<bool> {
         let Protocol { now, config, .. } = self.protocol;
-        let Some(progress) = self.leader.follower(seat) else { return Ok(true) };
+        let Some(progress) = self.leader.followers.get(&seat) else { return Ok(true) };
         if self.answers(seat) && self.protocol.is_caught_up(self.leader, seat) {
             return Ok(true);
         }

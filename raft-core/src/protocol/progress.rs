@@ -40,6 +40,7 @@ pub struct Progress {
     reported: [Index; 2],
     pub sent_commit: Index,
     pub round: Round,
+    pub service_version: u32,
     pub heard_at: Option<Time>,
     /// Its process was reported gone, and it has not answered since.
     pub gone: bool,
@@ -64,6 +65,7 @@ impl Progress {
             reported: Default::default(),
             sent_commit: Index::default(),
             round: Round::default(),
+            service_version: 0,
             heard_at: None,
             gone: false,
             needs_log_after: None,
@@ -93,6 +95,7 @@ impl Progress {
     pub fn note_ack(&mut self, ack: Ack, log_base: Index, now: Time) {
         (self.heard_at, self.gone) = (Some(now), false);
         self.round = self.round.max(ack.round);
+        self.service_version = ack.service_version;
         self.reported[0] = ack.matched;
         if ack.synced > self.synced {
             self.synced = ack.synced;

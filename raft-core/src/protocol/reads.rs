@@ -140,7 +140,7 @@ impl Protocol {
     }
 
     fn confirmed_round(&self, leader: &Leader) -> Round {
-        quorum_value(self.log.membership(), |seat| match leader.follower(seat) {
+        quorum_value(self.log.membership(), |seat| match leader.followers.get(&seat) {
             _ if seat == self.seat() => leader.round,
             Some(progress) => progress.round,
             None => Round::default(),

@@ -164,7 +164,7 @@ impl Protocol {
 
     pub(super) fn advance_commit(&mut self) {
         let Role::Leader(leader) = &mut self.role else { return };
-        let synced_at = |seat| match leader.follower(seat) {
+        let synced_at = |seat| match leader.followers.get(&seat) {
             _ if seat == self.state.seat => self.log.synced(),
             Some(progress) => progress.synced,
             None => Index::default(),

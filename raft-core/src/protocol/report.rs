@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::progress::Flow;
 use super::{Protocol, Role};
-use crate::{FollowerStatus, NodeId, Status};
+use crate::{Error, FollowerStatus, NodeId, Status};
 
 const NOTICE_LIFETIME: Duration = Duration::from_secs(30);
 
@@ -20,6 +20,11 @@ impl Protocol {
     pub(super) fn is_long_leaderless(&self) -> bool {
         let silence = self.now.since(self.timers.leader_seen_at);
         self.leader_id().is_none() && silence >= 4 * self.election_timeout()
+    }
+
+    /// Shows `error` in the status for a while.
+    pub fn report(&mut self, error: &Error) {
+        self.outbox.report(error.message(), self.now);
     }
 
     pub fn problem(&self) -> Option<&str> {
@@ -66,6 +71,7 @@ impl Protocol {
         status.term = self.term();
         status.leader = self.leader_id();
         status.database_id = self.database();
+        status.service_version = self.log.membership_at(self.applied).service_version;
         status.commit_index = self.commit;
         status.applied_index = self.applied;
         status.snapshot_index = self.snapshot_index();
@@ -84,6 +90,7 @@ impl Protocol {
                 synced_index: progress.synced,
                 reachable: progress.heard_within(self.election_timeout(), self.now),
                 receiving_snapshot: matches!(progress.flow, Flow::Snapshot { .. }),
+                service_version: progress.service_version,
             }));
         }
     }

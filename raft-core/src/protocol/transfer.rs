@@ -1,6 +1,7 @@
 //! Handing leadership over (§3.10): on request, on leaving, or to a better node.
 
 use super::leader::Leader;
+use super::membership::unknown_member;
 use super::message::Rpc;
 use super::progress::Progress;
 use super::{CallId, Output, Protocol, Role, Time};
@@ -81,12 +82,12 @@ impl Protocol {
             };
         };
         match membership.seat(id) {
-            None => Err(super::membership::unknown_member(id)),
+            None => Err(unknown_member(id)),
             Some(seat) if !membership.voters.contains(&seat) => {
                 fail(ErrorKind::Refused, format!("node {id} has no vote, so it cannot lead"))
             }
             Some(seat) if seat == self.seat() => Ok(None),
-            Some(seat) if leader.follower(seat).is_some_and(|p| self.may_be_alive(p)) => {
+            Some(seat) if leader.followers.get(&seat).is_some_and(|p| self.may_be_alive(p)) => {
                 Ok(Some(seat))
             }
             Some(_) => fail(ErrorKind::Unreachable, format!("node {id} does not answer")),

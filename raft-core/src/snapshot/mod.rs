@@ -7,4 +7,4 @@ pub(crate) use parts::Chunks;
 #[cfg(feature = "testing")]
 pub(crate) use parts::Source;
 pub use parts::{PartName, Snapshot, StoredPart, StoredSnapshot};
-pub(crate) use store::{CHUNK_SIZE, Held, PartWriter, write_parts};
+pub(crate) use store::{Held, PartWriter, write_parts};

@@ -15,7 +15,8 @@ use crate::{BoxError, Error, ErrorKind, Result};
 /// The name of a snapshot's part. It is safe to use as a file name.
 ///
 /// It has 1 to 128 of the characters `A-Z a-z 0-9 . _ -`, and does not start with a dot. Names
-/// that start with `raft.` belong to the node.
+/// that start with `raft.` belong to the node. Some file systems ignore case, so that rule does
+/// too, and the names in one snapshot must differ by more than case.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct PartName(String);
@@ -47,7 +48,7 @@ impl PartName {
     }
 
     pub(crate) fn is_reserved(&self) -> bool {
-        self.0.starts_with("raft.")
+        self.0.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("raft."))
     }
 }
 

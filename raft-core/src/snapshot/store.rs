@@ -9,12 +9,10 @@ use futures::stream::{self, StreamExt, TryStreamExt};
 use tokio::io::AsyncReadExt;
 
 use super::parts::{Chunks, Source};
-use crate::format::{Manifest, PartInfo};
+use crate::format::{CHUNK_SIZE, Manifest, PartInfo};
 use crate::{
     Error, PartName, RaftStorage, Result, Snapshot, SnapshotId, StoredPart, StoredSnapshot,
 };
-
-pub const CHUNK_SIZE: usize = 1 << 20;
 
 /// A snapshot in a storage. It is not removed while a clone of its manifest exists.
 #[derive(Clone)]
@@ -144,7 +142,7 @@ pub async fn write_parts(
     let Snapshot { parts: sources, guards, .. } = snapshot;
     let (mut parts, mut written) = (Vec::<PartInfo>::new(), 0);
     for (name, source) in sources {
-        if parts.iter().any(|part| part.name == name) {
+        if parts.iter().any(|part| part.name.as_str().eq_ignore_ascii_case(name.as_str())) {
             return Err(Error::state_machine(format!("its snapshot has two parts named {name}")));
         }
         let is_file = matches!(source, Source::File(_));

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use hyper::header::HeaderValue;
 use hyper::{Method, Response};
 use raft_core::{
-    BoxError, Consistency, Error, ErrorKind, Indexed, RequestId, Result, Service, Session,
-    SessionHost, SessionId, async_trait,
+    BoxError, Consistency, Error, ErrorKind, Indexed, OpenedSession, RequestId, Result, Service,
+    Session, SessionHost, SessionId, async_trait,
 };
 
 use super::router::Router;
@@ -46,9 +46,9 @@ pub(super) async fn open<S: Service>(router: &Arc<Router>) -> Result<Session<S>>
 impl<S: Service> SessionHost for Host<S> {
     type Service = S;
 
-    async fn open(&self) -> Result<(SessionId, Duration)> {
+    async fn open(&self) -> Result<OpenedSession> {
         let opened: api::OpenedSession = parse(self.0.call(post("open")).await?.body())?;
-        Ok((opened.session, Duration::from_millis(opened.timeout_ms)))
+        Ok(OpenedSession::new(opened.session, Duration::from_millis(opened.timeout_ms)))
     }
 
     async fn keep_alive(&self, session: SessionId) -> Result<()> {

@@ -82,7 +82,8 @@ impl<S: Service> Client<S> {
         let command = S::encode_command(&command).map_err(|cause| unencodable("command", cause))?;
         loop {
             let session = retry(deadline, || self.shared_session()).await?;
-            let session = session.with_timeout(deadline.saturating_duration_since(Instant::now()));
+            let session =
+                session.with_call_timeout(deadline.saturating_duration_since(Instant::now()));
             match session.propose_indexed(command.clone()).await {
                 Err(error) if error.kind() == ErrorKind::SessionExpired => {
                     self.session.lock().await.take_if(|current| current.id() == session.id());
@@ -128,7 +129,7 @@ impl<S: Service> Client<S> {
     /// As for [`query`](Self::query).
     pub async fn session(&self) -> Result<Session<S>> {
         let session = retry(Instant::now() + self.timeout, || host::open(&self.router)).await?;
-        Ok(session.with_timeout(self.timeout))
+        Ok(session.with_call_timeout(self.timeout))
     }
 
     /// Ends the client's session now. A program that is about to exit calls this, so that the
@@ -140,7 +141,7 @@ impl<S: Service> Client<S> {
     pub async fn close(self) -> Result<()> {
         let session = self.session.lock().await.take();
         match session {
-            Some(session) => session.with_timeout(self.timeout).close().await,
+            Some(session) => session.with_call_timeout(self.timeout).close().await,
             None => Ok(()),
         }
     }

@@ -7,8 +7,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use hyper::{HeaderMap, Request, Response};
 use raft_core::{
-    BoxError, Consistency, Error, ErrorKind, Index, Raft, RequestId, Role, Service, SessionHost,
-    Status,
+    BoxError, Consistency, Error, ErrorKind, Index, Raft, RequestId, Role, Service, Status,
 };
 use serde_json::json;
 use tokio::sync::watch;
@@ -70,8 +69,8 @@ impl<S: Service> Clients<S> {
             ("POST", "propose") => return self.propose(headers, body).await,
             ("POST", "query") => return self.query(headers, body).await,
             ("POST", "open") => {
-                let (session, lifetime) = SessionHost::open(&self.raft).await?;
-                let timeout_ms = lifetime.as_millis() as u64;
+                let opened = self.raft.open_session().await?;
+                let (session, timeout_ms) = (opened.id, opened.timeout.as_millis() as u64);
                 return Ok(json_response(&api::OpenedSession { session, timeout_ms }));
             }
             ("POST", "keep-alive") => self.raft.keep_session_alive(session()?).await?,

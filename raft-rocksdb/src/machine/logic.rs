@@ -9,20 +9,27 @@ use raft_core::{BoxError, Bytes, Context, Service};
 /// A service's logic over an ordered map. The [crate's docs](crate) have an example.
 ///
 /// All state belongs in the map; `self` is for constants. The methods must be deterministic: take
-/// the time from [`Context`]. Pass a failed read on with `?`. An error or a panic stops the node,
-/// so reject a command in its response.
+/// the time from [`Context`]. Pass a failed read on with `?`. A panic, or an error of a command,
+/// stops the node, so reject a command in its response.
 ///
 /// The methods take any map, so the same logic runs on a `BTreeMap<Bytes, Bytes>` or a map of your
 /// own, in a unit test or inside an in-memory state machine.
+///
+/// A later release adds only methods with a default, here and to the maps' traits.
 pub trait Logic: Send + Sync + 'static {
     /// The service's types. It may be `Self`.
     type Service: Service;
 
-    /// Names the layout of the keys and values, such as `"notes/1"`. A node refuses a storage, a
-    /// snapshot or a cluster with another name.
+    /// Names this service's state, such as `"notes"`. A node refuses a storage, a snapshot or a
+    /// cluster with another name, so **the name is for good**. To change the layout later, give
+    /// keys a prefix or values a version.
     const FORMAT: &str;
 
     /// Applies a committed command. Reads see all earlier writes, this command's included.
+    ///
+    /// # Errors
+    ///
+    /// A read failed, or the state is not what this logic wrote. The node stops.
     fn apply(
         &self,
         keys: &mut impl WriteKeys,
@@ -34,6 +41,10 @@ pub trait Logic: Send + Sync + 'static {
     ///
     /// It may be called twice. The first try runs on the async runtime, and its reads fail if they
     /// need the disk. That result is dropped, and the second try runs on a thread that may block.
+    ///
+    /// # Errors
+    ///
+    /// A read that the disk failed stops the node. Any other error fails this query alone.
     fn query(
         &self,
         keys: &impl ReadKeys,
@@ -41,6 +52,10 @@ pub trait Logic: Send + Sync + 'static {
     ) -> Result<<Self::Service as Service>::Answer, BoxError>;
 
     /// Learns that the client session in `context` was closed or has expired.
+    ///
+    /// # Errors
+    ///
+    /// A read failed, or the state is not what this logic wrote. The node stops.
     fn end_session(&self, _keys: &mut impl WriteKeys, _context: Context) -> Result<(), BoxError> {
         Ok(())
     }
@@ -61,6 +76,16 @@ pub trait ReadKeys {
     /// The entries from `start` to `end`, read as they are needed. There are none if `start` lies
     /// after `end`.
     fn range(&self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Entries<'_>;
+
+    /// The entries whose keys start with `prefix`, read as they are needed.
+    fn prefixed(&self, prefix: &[u8]) -> Entries<'_> {
+        let end = prefix.iter().rposition(|byte| *byte < u8::MAX);
+        let end = end.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
+        self.range(
+            Bound::Included(prefix),
+            end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
+        )
+    }
 }
 
 /// Changes an ordered map of bytes.
@@ -104,5 +129,21 @@ impl WriteKeys for BTreeMap<Bytes, Bytes> {
 
     fn delete(&mut self, key: &[u8]) {
         self.remove(key);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_selects_exactly_the_keys_that_start_with_it() {
+        let keys: [&[u8]; 8] =
+            [b"", b"a", b"a\0", b"a\xff", b"a\xff\xff", b"b", b"\xff", b"\xff\xff"];
+        let map = BTreeMap::from(keys.map(|key| (Bytes::from(key), Bytes::new())));
+        for prefix in keys {
+            let found: Vec<_> = map.prefixed(prefix).map(|entry| entry.unwrap().0).collect();
+            assert_eq!(found, Vec::from_iter(keys.into_iter().filter(|it| it.starts_with(prefix))));
+        }
     }
 }

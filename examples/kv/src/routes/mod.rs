@@ -127,7 +127,7 @@ impl Routes {
         let (id, rest) = path.split_once('/').unwrap_or((path, ""));
         let named = || number("the session", id.as_bytes());
         let session = match (method, id, rest) {
-            (&Method::POST, "", "") => self.raft.open_session().await?,
+            (&Method::POST, "", "") => self.raft.open_session().await?.id,
             (_, "", "") => return Ok(wrong_method("POST")),
             (&Method::POST, _, "keep-alive") => {
                 self.raft.keep_session_alive(named()?).await?;

@@ -201,6 +201,10 @@ impl<S: Service> Calls<S> {
         !self.waiting.is_empty()
     }
 
+    pub fn has_appended(&self) -> bool {
+        !self.appended.is_empty()
+    }
+
     fn append(&mut self, protocol: &mut Protocol, now: Time) {
         let len = self.batch_len(|request| matches!(request, Request::Item(_)));
         let (mut items, mut callers) = (Vec::with_capacity(len), Vec::with_capacity(len));
@@ -278,7 +282,8 @@ impl<S: Service> Calls<S> {
             |_| true,
             || {
                 rare!(SnapshotCoveredCall);
-                let message = "this node caught up from a snapshot, and cannot tell what became of the command";
+                let message = "this node caught up from a snapshot, and cannot tell what became of \
+                               the command";
                 Error::new(ErrorKind::LeaderChanged, message).with_outcome_unknown()
             },
         );

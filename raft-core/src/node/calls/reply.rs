@@ -54,7 +54,7 @@ impl Replies {
         index: Index,
         outcome: Outcome<S::Response>,
     ) {
-        let answer = match (outcome, caller) {
+        let (answer, caller) = match (outcome, caller) {
             (Outcome::Response(response), Caller::Write(reply)) => {
                 return drop(reply.send(Ok(Indexed::new(Some(response), index))));
             }
@@ -64,13 +64,14 @@ impl Replies {
                     (Answer::Failed(undeliverable(ErrorKind::StateMachine, index, cause)), caller)
                 }
             },
-            (Outcome::Replayed(index, encoded), caller) => {
+            (Outcome::Replayed(first), caller) => {
+                let (index, encoded) = *first;
                 (Answer::Applied(index, Some(encoded)), caller)
             }
             (Outcome::Done, caller) => (Answer::Applied(index, None), caller),
             (Outcome::Refused(error), caller) => (Answer::Failed(*error), caller),
         };
-        self.answer(answer.1, answer.0);
+        self.answer(caller, answer);
     }
 
     pub fn fail<S: Service>(&mut self, caller: Caller<S>, error: Error) {

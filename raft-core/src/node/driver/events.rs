@@ -11,6 +11,7 @@ impl<S: Service> Driver<S> {
     pub(super) fn handle_event(&mut self, event: Event) -> Result<()> {
         match event {
             Event::Frame { envelope, faults, .. } => self.handle_frame(*envelope, faults),
+            Event::Unreadable(error) => self.protocol.report(&error),
             Event::PeerGone(address) => {
                 self.protocol.handle_peer_gone(&address);
                 self.calls.handle_peer_gone(&address);
@@ -49,6 +50,7 @@ impl<S: Service> Driver<S> {
                 Err(error) => drop(reply.send(Err(error))),
             },
             Event::Operate(operation, reply) => self.handle_operation(operation, reply),
+            Event::Wanted(index) => self.feeder.hurry(index),
             Event::Snapshot(reply) => self.snapshots.request(reply, self.protocol.applied()),
             Event::Shutdown => self.begin_shutdown(),
             Event::Failed(error) => return Err(error),

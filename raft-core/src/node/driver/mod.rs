@@ -23,11 +23,13 @@ use super::reads::Reads;
 use super::shared::{Event, Reply, Shared};
 use super::snapshots::Snapshots;
 use super::typed::{Typed, WriteReply};
+use super::vigil::{Vigil, poll_again};
 use crate::format::{Item, Membership};
 use crate::protocol::{Protocol, ReadKind, Request, Time};
 use crate::{Error, ErrorKind, Index, RaftNetwork, RaftStorage, Result, Service, SnapshotId};
 
-use super::vigil::{Vigil, poll_again};
+/// A storage whose writes end at once must not let one turn keep the thread.
+const MAX_WRITES_PER_TURN: u32 = 16;
 
 /// What a started node consists of.
 pub struct Started<S: Service> {
@@ -182,9 +184,12 @@ impl<S: Service> Driver<S> {
         self.protocol.handle_timeouts();
 
         // Messages leave before the write begins, and a write that ends at once allows more.
-        loop {
+        for writes in 0.. {
             self.act();
-            if !(self.begin_write() && self.poll_write(cx)?) {
+            if writes == MAX_WRITES_PER_TURN {
+                cx.waker().wake_by_ref();
+                break;
+            } else if !(self.begin_write() && self.poll_write(cx)?) {
                 break;
             }
         }
@@ -292,6 +297,9 @@ impl<S: Service> Driver<S> {
     fn arm_timer(&mut self, cx: &mut Context<'_>) {
         let mut deadline = self.protocol.deadline().min(self.chores_at);
         if let Some(until) = self.protocol.gather_until().filter(|_| self.calls.has_waiting()) {
+            deadline = deadline.min(until);
+        }
+        if let Some(until) = self.feeder.held_until(self.protocol.commit(), self.now) {
             deadline = deadline.min(until);
         }
         if self.stop_by.is_some() {

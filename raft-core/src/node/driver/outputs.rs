@@ -50,8 +50,11 @@ impl<S: Service> Driver<S> {
     }
 
     pub(super) fn feed_applier(&mut self) {
-        if let Some((from, through)) = self.feeder.feed(&self.protocol, |id| self.calls.awaits(id))
-        {
+        if self.protocol.is_leader() || self.calls.has_appended() || !self.reads.is_empty() {
+            self.feeder.hurry(self.protocol.commit());
+        }
+        let awaited = |id| self.calls.awaits(id);
+        if let Some((from, through)) = self.feeder.feed(&self.protocol, self.now, awaited) {
             self.read_back(Reader::Applier, from, through, FEED_SIZE);
         }
     }

@@ -84,7 +84,7 @@ impl Client {
                 match tokio::time::timeout(patience, Session::open(AnyNode(self.cluster.clone())))
                     .await
                 {
-                    Ok(Ok(session)) => session.with_timeout(patience),
+                    Ok(Ok(session)) => session.with_call_timeout(patience),
                     _ => return Vec::new(),
                 }
             }
@@ -103,9 +103,11 @@ impl Client {
         let (cluster, began) = (&self.cluster, Instant::now());
         let (session, last, used) = match self.manual.take() {
             Some(manual) => manual,
-            None => {
-                (cluster.call(self.node(), async |raft| raft.open_session().await).await?, 0, began)
-            }
+            None => (
+                cluster.call(self.node(), async |raft| raft.open_session().await).await?.id,
+                0,
+                began,
+            ),
         };
         let request = RequestId::new(session, last + 1);
         let send = async |write: crate::testing::rig::Write| {
@@ -170,7 +172,7 @@ impl AnyNode {
 impl SessionHost for AnyNode {
     type Service = Ledger;
 
-    async fn open(&self) -> Result<(SessionId, Duration)> {
+    async fn open(&self) -> Result<crate::OpenedSession> {
         self.call(|raft| async move { raft.open().await }).await
     }
 

@@ -51,7 +51,7 @@ async fn exercise(stage: &Stage) {
             raft.set_member(MemberChange::new(other).address(address(other)).priority(id as u32))
                 .await
         }
-        3 => raft.keep_session_alive(raft.open_session().await?).await,
+        3 => raft.keep_session_alive(raft.open_session().await?.id).await,
         4 | 5 => raft.read_barrier(Consistency::Linearizable).await.map(drop),
         _ => stage.write(id, 20).await.map(drop),
     };

@@ -79,7 +79,7 @@ fn node_seeded_from_a_backup_needs_only_the_tail() {
         stage.put(A).await;
 
         stage.add_host(D, Setup::new(D, 3, config()));
-        let info = offline::seed_member(&stage.storage(D), D.into(), &backup[..]).await.unwrap();
+        let info = offline::seed_member(&stage.storage(D), D, &backup[..]).await.unwrap();
         assert_eq!(stage.view(A).first_log_index, info.index.next());
         stage.start(D).await;
         stage.until("D is a voter", || stage.view(D).role == Role::Follower).await;

@@ -18,3 +18,4 @@ mod snapshots;
 mod stage;
 mod taps;
 mod transfers;
+mod upgrades;

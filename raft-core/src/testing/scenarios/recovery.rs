@@ -14,7 +14,7 @@ fn backup_restores_as_a_new_cluster_that_others_can_join() {
 
         [A, B, C].into_iter().for_each(|id| stage.wipe(id));
         stage.world.invariants.lock().forget_history();
-        let new = offline::restore_cluster(&stage.storage(B), B.into(), "host2", &backup[..]).await;
+        let new = offline::restore_cluster(&stage.storage(B), B, "host2", &backup[..]).await;
         for id in [A, B, C] {
             stage.start(id).await;
         }
@@ -33,9 +33,9 @@ fn restore_never_overwrites_data() {
         stage.crash(A, Crash::Kill);
 
         let storage = stage.storage(A);
-        let restored = offline::restore_cluster(&storage, A.into(), "host1", &backup[..]).await;
+        let restored = offline::restore_cluster(&storage, A, "host1", &backup[..]).await;
         assert_refused(restored, ErrorKind::AlreadyInitialized, "disk 1 holds node 1");
-        let seeded = offline::seed_member(&storage, A.into(), &backup[..]).await;
+        let seeded = offline::seed_member(&storage, A, &backup[..]).await;
         assert_refused(seeded, ErrorKind::AlreadyInitialized, "disk 1 holds node 1");
         stage.start(A).await;
         assert_eq!(stage.get(A, Consistency::Linearizable).await, Ok(1));
@@ -60,13 +60,13 @@ fn backup_with_any_byte_changed_or_missing_leaves_the_storage_empty() {
         for bytes in damaged {
             let error = offline::verify_backup(&bytes[..]).await.unwrap_err();
             assert!(matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::Mismatch), "{error}");
-            assert_eq!(offline::seed_member(&storage, B.into(), &bytes[..]).await, Err(error));
+            assert_eq!(offline::seed_member(&storage, B, &bytes[..]).await, Err(error));
             assert!(
                 offline::inspect(&storage).await == Ok(None)
                     && stage.disk(B).lock().parts.is_empty()
             );
         }
-        offline::seed_member(&storage, B.into(), &backup[..]).await.unwrap();
+        offline::seed_member(&storage, B, &backup[..]).await.unwrap();
     });
 }
 

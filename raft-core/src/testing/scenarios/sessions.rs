@@ -38,7 +38,7 @@ fn session_survives_snapshots_and_a_restart_of_every_node() {
     tell(async |stage| {
         stage.found_with(3, compacting).await;
         stage.isolate(C);
-        let request = RequestId::new(stage.node(A).open_session().await.unwrap(), 1);
+        let request = RequestId::new(stage.node(A).open_session().await.unwrap().id, 1);
         let send =
             async |id| stage.node(id).propose_once(request, Write(1000, "once".into())).await;
         let first = send(A).await.unwrap();
@@ -59,7 +59,7 @@ fn session_survives_snapshots_and_a_restart_of_every_node() {
 fn wall_clocks_that_jump_expire_nobody() {
     tell(async |stage| {
         found(stage).await;
-        let session = stage.node(A).open_session().await.unwrap();
+        let session = stage.node(A).open_session().await.unwrap().id;
         for next in [B, C, A] {
             stage.node(A).transfer_leadership(Some(next.into())).await.unwrap();
             stage.put(next).await;
@@ -76,7 +76,7 @@ fn live_handle_outlasts_an_unused_session() {
     tell(async |stage| {
         found(stage).await;
         let node = stage.node(B);
-        let (live, unused) = (node.session().await.unwrap(), node.open_session().await.unwrap());
+        let (live, unused) = (node.session().await.unwrap(), node.open_session().await.unwrap().id);
         sleep(LIFETIME * 3).await;
         assert_refused(node.keep_session_alive(unused).await, ErrorKind::SessionExpired, "expired");
         stage.checked_write(0, |write| live.propose_indexed(write)).await.unwrap();

@@ -3,9 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use futures::stream::{self, Stream, StreamExt};
-
-use crate::node::{Event, Shared};
+use super::shared::{Event, Shared};
+use super::statuses::Statuses;
 use crate::protocol::{Operation, ReadKind};
 use crate::{
     Backup, Consistency, Error, ErrorKind, Index, MemberChange, Metrics, NodeId, Result, Status,
@@ -13,8 +12,19 @@ use crate::{
 
 /// A node's status and operations. [`Raft`](crate::Raft) dereferences to it.
 ///
-/// Operations on the cluster work on any member. Dropping a future is always safe, but does not
-/// undo the operation. A clone of a `Node` does not keep the node running.
+/// Operations on the cluster work on any member. A clone of a `Node` does not keep the node running.
+///
+/// # Errors
+///
+/// Beside its own errors, any call can fail with [`Stopped`](ErrorKind::Stopped). A change of
+/// members or of leader can also fail with [`NoLeader`](ErrorKind::NoLeader),
+/// [`LeaderChanged`](ErrorKind::LeaderChanged), [`Timeout`](ErrorKind::Timeout) or
+/// [`Overloaded`](ErrorKind::Overloaded). It names a goal, so it is safe to repeat.
+///
+/// # Cancel safety
+///
+/// Any call's future may be dropped, which does not undo it. A change of members may then be
+/// finished, or stop halfway and leave a learner.
 #[derive(Clone)]
 pub struct Node {
     pub(crate) shared: Arc<Shared>,
@@ -33,14 +43,27 @@ impl Node {
 
     /// The current status, then a new one whenever anything in it has changed, until the node
     /// stops. A slow reader skips to the latest.
-    pub fn watch(&self) -> impl Stream<Item = Status> + Send + Unpin + use<> {
-        self.statuses(|old, new| old != new)
+    pub fn watch(&self) -> Statuses {
+        Statuses::new(self.shared.clone(), |old, new| old != new)
     }
 
     /// Like [`watch`](Self::watch), but only for changes of role, term, leader or membership.
     /// Use it with [`Status::fencing_token`] to start and stop work that only a leader does.
-    pub fn changes(&self) -> impl Stream<Item = Status> + Send + Unpin + use<> {
-        self.statuses(|old, new| {
+    ///
+    /// ```
+    #[doc = example!()]
+    /// let mut changes = raft.changes();
+    /// while let Some(status) = changes.next().await {
+    ///     match status.fencing_token() {
+    ///         Some(token) => println!("leading in term {}", token.term),
+    ///         None => println!("not leading"),
+    ///     }
+    /// #   raft.shutdown().await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn changes(&self) -> Statuses {
+        Statuses::new(self.shared.clone(), |old, new| {
             let roles = |s: &Status| (s.role, s.term, s.leader, s.joint, s.stopped);
             roles(old) != roles(new) || old.members != new.members
         })
@@ -63,7 +86,9 @@ impl Node {
     ///
     /// [`AlreadyInitialized`](ErrorKind::AlreadyInitialized) if any of them has a cluster or is
     /// founding one, [`Unreachable`](ErrorKind::Unreachable) if one does not answer, and
-    /// [`Mismatch`](ErrorKind::Mismatch) if they differ in state format or share an id.
+    /// [`Mismatch`](ErrorKind::Mismatch) if they differ in state format or share an id. After
+    /// [`Timeout`](ErrorKind::Timeout) with an unknown outcome the cluster exists, and the rest
+    /// may still join it.
     pub async fn init(&self) -> Result<()> {
         self.shared.ask(|reply| Event::Init { force: false, reply }).await
     }
@@ -81,11 +106,21 @@ impl Node {
     /// Adds a member, or changes its role, address, priority or metadata. A node that gains a
     /// vote first catches up as a learner, and stays one if it cannot.
     ///
+    /// ```
+    #[doc = example!()]
+    /// # let _second = start(2, "b").await?;
+    /// raft.set_member(MemberChange::new(2).address("b")).await?;
+    /// assert_eq!(raft.status().member(2).unwrap().role, MemberRole::Voter);
+    /// raft.remove_member(2).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// [`Unreachable`](ErrorKind::Unreachable) if the node does not answer or keep up,
     /// [`Mismatch`](ErrorKind::Mismatch) if it has another id, database or state format,
-    /// [`UnknownMember`](ErrorKind::UnknownMember) if it is new and no address is given, and
+    /// [`UnknownMember`](ErrorKind::UnknownMember) if it is new and no address is given,
+    /// [`InvalidRequest`](ErrorKind::InvalidRequest) for a bad address or too much metadata, and
     /// [`Refused`](ErrorKind::Refused) if the voters would be none or lack a live majority.
     pub async fn set_member(&self, change: MemberChange) -> Result<()> {
         self.change(Operation::SetMember(change)).await
@@ -134,6 +169,16 @@ impl Node {
 
     /// A backup that holds every write acknowledged before this call. Writes go on meanwhile.
     ///
+    /// ```
+    #[doc = example!()]
+    /// let mut file = Vec::new(); // or a `tokio::fs::File`
+    /// raft.backup().await?.write_to(&mut file).await?;
+    ///
+    /// let storage = MemStorage::new();
+    /// offline::restore_cluster(&storage, 1, "a", &file[..]).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`read_barrier`](Self::read_barrier).
@@ -173,11 +218,12 @@ impl Node {
     ///
     /// [`Stopped`](ErrorKind::Stopped) if the node stops first.
     pub async fn wait_for_applied(&self, index: Index) -> Result<()> {
+        self.shared.notify(Event::Wanted(index));
         self.wait(|status| (status.applied_index >= index).then_some(())).await
     }
 
     /// Stops the node in bounded time. A leader first hands over, and every waiting call gets an
-    /// answer. The storage and the address are free when this returns.
+    /// answer. The storage and the address are free when this returns, unless a backend hung.
     ///
     /// # Errors
     ///
@@ -191,7 +237,8 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// The failure of storage or state machine that stopped it.
+    /// The failure of storage, network or state machine that stopped it, or
+    /// [`Timeout`](ErrorKind::Timeout) if a backend did not close within 10 s.
     pub async fn stopped(&self) -> Result<()> {
         self.shared.end.wait(Clone::clone).await
     }
@@ -204,26 +251,10 @@ impl Node {
         self.shared.status.wait(settled).await
     }
 
-    fn statuses(
-        &self,
-        differ: fn(&Status, &Status) -> bool,
-    ) -> impl Stream<Item = Status> + Send + Unpin + use<> {
-        let next = move |(node, last): (Self, Option<Status>)| async move {
-            if last.as_ref().is_some_and(|last| last.stopped) {
-                return None;
-            }
-            let news = |now: &Status| {
-                last.as_ref().is_none_or(|last| differ(last, now)).then(|| now.clone())
-            };
-            let status = node.shared.status.wait(news).await;
-            Some((status.clone(), (node, Some(status))))
-        };
-        stream::unfold((self.clone(), None), next).boxed()
-    }
-
     /// Returns the leader at the operation's end.
     async fn operate(&self, operation: Operation) -> Result<NodeId> {
-        self.shared.ask(|reply| Event::Operate(operation, reply)).await
+        let result = self.shared.ask(|reply| Event::Operate(operation, reply)).await;
+        result.map_err(|error| error.with_leader(self.shared.status.read(|status| status.leader)))
     }
 
     /// A change names a goal and not a step, so it is safe to repeat until it is reached.
@@ -239,6 +270,17 @@ impl Node {
                 return Err(error.unknown_if(unknown));
             }
         }
+    }
+}
+
+#[cfg(feature = "testing")]
+impl Node {
+    /// A handle with no node behind it, for testing a network alone.
+    pub(crate) fn detached(id: NodeId) -> Self {
+        let shared = Shared::new(id, crate::Config::default(), super::Clock::real(), 0);
+        shared.events.close();
+        shared.reads.close();
+        Self { shared: Arc::new(shared) }
     }
 }
 

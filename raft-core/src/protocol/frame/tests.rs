@@ -1,0 +1,199 @@
+//! The bytes of every kind of frame, and what a later wire version relies on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::*;
+use crate::fixtures::Fixture;
+use crate::format::{
+    Batch, Body, Item, LogId, Logged, Manifest, Membership, PartInfo, Profile, SessionLimits, Stamp,
+};
+use crate::ids::Incarnation;
+use crate::protocol::message::*;
+use crate::{MemberChange, MemberRole, PartName, RequestId};
+
+const DATABASE: DatabaseId = DatabaseId(0x0011_2233_4455_6677_8899_aabb_ccdd_eeff);
+
+fn seat(id: u64) -> Seat {
+    Seat { id: id.into(), incarnation: Incarnation(id * 1000) }
+}
+
+fn entry(term: u64, index: u64) -> LogId {
+    LogId { term: term.into(), index: index.into() }
+}
+
+fn profile(address: &str) -> Profile {
+    let metadata = [("zone".into(), "north".into())].into();
+    let profile = Profile::new(address.into(), MemberRole::Voter, 5, metadata);
+    Profile { wire_versions: [1, 1], ..profile }
+}
+
+fn error() -> Error {
+    Error::new(ErrorKind::NoLeader, "why").with_outcome_unknown().with_leader(Some(3.into()))
+}
+
+/// A joint one, with something in every field.
+fn membership() -> Arc<Membership> {
+    let mut membership = Membership::of_one(seat(1), profile("a:1"), 3);
+    membership.enroll(seat(2), profile("b:2"));
+    membership.expel(9.into());
+    Arc::new(Membership { leaving: [1.into()].into(), ..membership.entering([seat(2)].into()) })
+}
+
+fn items() -> Vec<Item> {
+    let limits = SessionLimits { lifetime_millis: 90_000, cache_size: 4096, max_sessions: 10 };
+    vec![
+        Item::Command("plain".into()),
+        Item::Open(77.into(), limits),
+        Item::SessionCommand(RequestId::new(77.into(), 6).confirming(4), "once".into()),
+        Item::KeepAlive(77.into()),
+        Item::Close(77.into()),
+    ]
+}
+
+fn batches() -> Vec<Batch> {
+    let stamp = Stamp { unix_millis: 1_800_000_000_000, elapsed_millis: 250 };
+    vec![
+        Batch::single(11.into(), 7.into(), stamp, Body::Noop),
+        Batch::single(12.into(), 7.into(), stamp, Body::Membership(membership())),
+        Batch::of_items(13.into(), 7.into(), stamp, &items()),
+    ]
+}
+
+fn manifest() -> Arc<Manifest> {
+    let name = PartName::new("000009.sst").unwrap();
+    Arc::new(Manifest {
+        id: 555.into(),
+        database: DATABASE,
+        format: "counter".into(),
+        last: entry(7, 300),
+        membership: Logged { index: 12.into(), value: membership() },
+        parts: vec![PartInfo { name, size: 70_000, checksum: 0xdead_beef, is_file: true }],
+        written: 42,
+    })
+}
+
+fn raft_messages() -> Vec<(&'static str, Rpc)> {
+    let vote = |kind| Rpc::VoteRequest { campaign: 8, kind, last: entry(6, 10) };
+    let ticket = |kind| ReadTicket { boot: 900, kind, number: 3 };
+    let (round, promise) = (Round(123_456_789), Duration::from_millis(1500));
+    let ack = Ack { matched: 17.into(), synced: 12.into(), round, service_version: 4 };
+    let (previous, commit) = (entry(6, 10), 9.into());
+    vec![
+        ("pre-vote-request", vote(VoteKind::Pre)),
+        ("vote-request", vote(VoteKind::Real)),
+        ("transfer-vote-request", vote(VoteKind::Transfer)),
+        ("vote-reply", Rpc::VoteReply { campaign: 8, granted: true }),
+        ("append", Rpc::Append { epoch: 2, previous, commit, batches: batches() }),
+        ("heartbeat", Rpc::Heartbeat { round, commit, promise }),
+        ("ack", Rpc::Ack(ack)),
+        ("reject", Rpc::Reject { epoch: 2, hint: entry(5, 4) }),
+        ("timeout-now", Rpc::TimeoutNow),
+        ("read-request", Rpc::ReadRequest(ticket(ReadKind::Quorum))),
+        ("read-reply", Rpc::ReadReply(ticket(ReadKind::Lease), 17.into())),
+        ("offer", Rpc::Offer { manifest: manifest(), chunk_size: 1 << 20 }),
+    ]
+}
+
+fn admissions() -> Vec<(&'static str, Admission)> {
+    let (token, slot, format) = (900, 2, || "counter".to_owned());
+    let hold = Duration::from_secs(15);
+    vec![
+        ("join", Admission::Join { token, format: format(), profile: profile("a:1") }),
+        ("welcome", Admission::Welcome { token }),
+        ("redirect", Admission::Redirect { token, leader: "c:3".into() }),
+        ("removed", Admission::Removed { index: 12.into() }),
+        ("invite", Admission::Invite { token, id: 4.into(), format: format() }),
+        ("accept", Admission::Accept { token, profile: profile("a:1") }),
+        ("reserve", Admission::Reserve { token, slot, format: format(), hold }),
+        ("reserved", Admission::Reserved { token, slot, wants_vote: true }),
+        ("contended", Admission::Contended { token, slot, rival: seat(3) }),
+        ("release", Admission::Release { token }),
+        ("refuse", Admission::Refuse { token: Some(token), error: error() }),
+    ]
+}
+
+fn other_messages() -> Vec<(&'static str, Message)> {
+    let change = |role| MemberChange::new(4).address("d:4").role(role).priority(6);
+    let operations = [
+        Operation::SetMember(change(MemberRole::Learner).metadata(profile("d:4").metadata)),
+        Operation::SetMember(change(MemberRole::Voter)),
+        Operation::Remove(4.into()),
+        Operation::SetVoters([1.into(), 2.into()].into()),
+        Operation::Transfer(Some(2.into())),
+    ];
+    let operations = operations.map(|operation| Request::Operation(operation.into()));
+    let requests = items().into_iter().map(Request::Item).chain(operations).collect();
+    let forward = Forward { boot: 900, term: 7.into(), first: 21, oldest: 19, requests };
+    let answers = vec![
+        (21, Answer::Applied(13.into(), Some("response".into()))),
+        (22, Answer::Operated(2.into())),
+        (23, Answer::Failed(error())),
+        (24, Answer::Returned),
+    ];
+    let answers = Answers { boot: 900, commit: (7.into(), 17.into()), answers };
+    let chunk = ChunkRequest { snapshot: 555.into(), part: 1, offset: 65_536, len: 5 };
+    vec![
+        ("forward", Message::Forward(forward)),
+        ("answers", Message::Answers(answers)),
+        ("chunk-request", Message::ChunkRequest(chunk)),
+        ("chunk", Message::Chunk(chunk, "bytes".into())),
+    ]
+}
+
+fn samples() -> impl Iterator<Item = (&'static str, Envelope)> {
+    let raft = raft_messages().into_iter().map(|(name, it)| (name, Message::Raft(7.into(), it)));
+    let admissions = admissions().into_iter().map(|(name, it)| (name, Message::Admission(it)));
+    raft.chain(admissions).chain(other_messages()).map(|(name, message)| {
+        let from = Peer { seat: seat(1), address: "a:1".into() };
+        let is_known = name != "join";
+        let (database, to) = (is_known.then_some(DATABASE), is_known.then(|| seat(2)));
+        (name, Envelope { database, from, to, message })
+    })
+}
+
+#[test]
+fn every_kind_of_frame_keeps_its_bytes() {
+    let fixture = Fixture::open("v1/frames.txt");
+    fixture.expect(samples().map(|(name, envelope)| (name, envelope.encode())));
+    for (name, envelope) in samples() {
+        assert_eq!(Envelope::decode(&fixture.bytes(name)), Ok(envelope), "{name}");
+    }
+}
+
+/// A kind that is added without a sample makes its tag valid, and this fail.
+#[test]
+fn no_kind_of_frame_lacks_a_sample() {
+    fn count_kinds<T: for<'a> Deserialize<'a>>() -> usize {
+        let unknown = |tag: &u8| {
+            matches!(postcard::from_bytes::<T>(&[*tag]), Err(postcard::Error::SerdeDeCustom))
+        };
+        (0..128).find(unknown).unwrap().into()
+    }
+    fn count_sampled<T>(samples: impl IntoIterator<Item = T>) -> usize {
+        let kinds = samples.into_iter().map(|sample| std::mem::discriminant(&sample));
+        kinds.collect::<std::collections::HashSet<_>>().len()
+    }
+    assert_eq!(count_sampled(samples().map(|it| it.1.message)), count_kinds::<Message>());
+    assert_eq!(count_sampled(raft_messages().into_iter().map(|it| it.1)), count_kinds::<Rpc>());
+    assert_eq!(count_sampled(admissions().into_iter().map(|it| it.1)), count_kinds::<Admission>());
+    assert_eq!(count_sampled(items()), count_kinds::<Item>());
+}
+
+fn sent_as(version: u8, range: [u8; 2], envelope: &Envelope) -> Bytes {
+    seal_with(version, 0, |bytes| put(bytes, &(range, GROUP, envelope)))
+}
+
+#[test]
+fn a_later_release_is_understood_while_it_speaks_version_1() {
+    let (_, mut join) = samples().find(|(name, _)| *name == "join").unwrap();
+    if let Message::Admission(Admission::Join { profile, .. }) = &mut join.message {
+        profile.wire_versions = [1, 2];
+        assert_eq!(profile.check(), Ok(()));
+    }
+    assert_eq!(Envelope::decode(&sent_as(1, [1, 2], &join)).as_ref(), Ok(&join));
+
+    let refusal = Envelope::decode(&sent_as(2, [2, 3], &join)).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::Mismatch);
+    assert!(refusal.message().contains("speaks 2 to 3; this node speaks 1 to 1"), "{refusal}");
+}
