@@ -13,7 +13,10 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 const MIN_MEMORY_BUDGET: usize = 16 * MIB;
 /// For each database: one being filled, one being flushed, and one to ride out a slow flush.
-const MEMTABLES: usize = 3;
+const WRITE_BUFFERS: usize = 3;
+/// The state's write buffer is a row of memtables of this size. Keys arrive in any order, and
+/// finding their place costs a tenth as much in a memtable that fits the processor's cache.
+const STATE_MEMTABLE_SIZE: usize = MIB;
 /// Options that the bindings have no setter for. The state is thrown away when it closes, so it
 /// needs no flush. And without a delay, releasing a RocksDB snapshot has every new file at the
 /// bottom of the tree rewritten, only to clear its sequence numbers.
@@ -91,9 +94,9 @@ impl RocksOptions {
         let (mut options, mut table) = self.base()?;
         options.set_num_levels(2);
         options.set_level_zero_file_num_compaction_trigger(1);
-        options.set_target_file_size_base(self.memtable_size() as u64);
+        options.set_target_file_size_base(self.write_buffer_size() as u64);
         // The vote's column family never fills a memtable, and would keep every WAL file alive.
-        options.set_max_total_wal_size((MEMTABLES * self.memtable_size()) as u64);
+        options.set_max_total_wal_size((WRITE_BUFFERS * self.write_buffer_size()) as u64);
         options.set_max_open_files(128);
         // This sizes the thread pools of the process, so that the log never waits for the state.
         options.set_max_background_jobs(8);
@@ -116,15 +119,21 @@ impl RocksOptions {
         options.set_target_file_size_base(32 << 20);
         options.set_max_open_files(512);
         options.set_max_background_jobs(4);
+        // RocksDB only counts memtables, whatever their size, so the database also flushes by bytes.
+        let row = self.write_buffer_size() / STATE_MEMTABLE_SIZE;
+        options.set_write_buffer_size(STATE_MEMTABLE_SIZE);
+        options.set_min_write_buffer_number_to_merge(row as i32);
+        options.set_max_write_buffer_number((WRITE_BUFFERS * row) as i32);
+        options.set_allow_concurrent_memtable_write(false);
         options.set_memtable_whole_key_filtering(true);
         options.set_memtable_prefix_bloom_ratio(0.02);
         if self.compression {
             options.set_bottommost_compression_type(DBCompressionType::Lz4);
         }
 
-        let memtables = 2 * MEMTABLES * self.memtable_size();
+        let buffers = 2 * WRITE_BUFFERS * self.write_buffer_size();
         let mut cache = LruCacheOptions::default();
-        cache.set_capacity(self.memory_budget - memtables);
+        cache.set_capacity(self.memory_budget - buffers);
         cache.set_num_shard_bits(3);
         table.set_block_cache(&Cache::new_lru_cache_opts(&cache));
         table.set_block_size(16 * KIB);
@@ -136,7 +145,7 @@ impl RocksOptions {
         finish(options, &self.tune_state)
     }
 
-    fn memtable_size(&self) -> usize {
+    pub(crate) fn write_buffer_size(&self) -> usize {
         (self.memory_budget / 14).min(16 * MIB)
     }
 
@@ -146,8 +155,8 @@ impl RocksOptions {
             return Err(invalid(format!("the memory budget of {budget} bytes is under 16 MiB")));
         }
         let mut options = Options::default().get_options_from_string(NO_SETTER).map_err(invalid)?;
-        options.set_write_buffer_size(self.memtable_size());
-        options.set_max_write_buffer_number(MEMTABLES as i32);
+        options.set_write_buffer_size(self.write_buffer_size());
+        options.set_max_write_buffer_number(WRITE_BUFFERS as i32);
         options.set_compression_type(DBCompressionType::None);
         options.set_level_zero_slowdown_writes_trigger(48);
         options.set_level_zero_stop_writes_trigger(64);

@@ -26,6 +26,8 @@ pub struct Leader {
     /// A `TimeoutNow` may arrive however late, so after one the term has no more leases.
     pub lease_given_up: bool,
     pub commit_notice_at: Option<Time>,
+    /// When the latest batch was.
+    pub appended_at: Time,
     /// Each batch's last index and when it was appended.
     pub uncommitted: VecDeque<(Index, Time)>,
     /// Each batch's last index and size.
@@ -116,6 +118,7 @@ impl Protocol {
         leader.unlogged_time -= Duration::from_millis(elapsed_millis);
         let stamp = Stamp { unix_millis: self.unix_millis, elapsed_millis };
         let batch = make(self.log.last().index.next(), self.state.term, stamp);
+        leader.appended_at = self.now;
         leader.uncommitted.push_back((batch.last(), self.now));
         leader.unapplied.push_back((batch.last(), batch.size()));
         leader.unapplied_size += batch.size();

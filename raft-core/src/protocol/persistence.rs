@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Protocol, Time};
+use super::{Protocol, Role, Time};
 use crate::LogWrite;
 use crate::format::{Manifest, seal};
 
@@ -87,8 +87,9 @@ impl Protocol {
     /// Until when new commands should gather, unless the write under way ends first. They could not
     /// be written sooner, and one large batch costs every node less than many small ones.
     pub fn gather_until(&self) -> Option<Time> {
+        let Role::Leader(leader) = &self.role else { return None };
         let since = self.disk.writing.as_ref()?.since;
-        Some(since + LONGEST_GATHERING).filter(|until| self.now < *until)
+        Some(since.max(leader.appended_at) + LONGEST_GATHERING).filter(|until| self.now < *until)
     }
 
     pub fn durable_snapshot(&self) -> Option<&Arc<Manifest>> {

@@ -11,7 +11,6 @@ use rocksdb::WriteBatch;
 use super::database::Database;
 use super::logic::{Entries, ReadKeys, WriteKeys, is_void};
 use super::view::DiskView;
-use crate::error::At;
 
 pub(super) struct Batch<'a> {
     stored: DiskView<'a>,
@@ -34,7 +33,7 @@ impl<'a> Batch<'a> {
             if let Some(overwritten) = &mut *database.overwritten.lock() {
                 overwritten.extend(batch.changes.keys().cloned());
             }
-            database.db.write_opt(batch.encode(), &database.unlogged).at(database.path())?;
+            database.write(batch.encode())?;
         }
         Ok(responses)
     }

@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use raft_core::Result;
-use rocksdb::{DB, Options, ReadOptions, ReadTier, WriteOptions};
+use rocksdb::properties::CUR_SIZE_ALL_MEM_TABLES;
+use rocksdb::{DB, FlushOptions, Options, ReadOptions, ReadTier, WriteBatch, WriteOptions};
 use tempfile::TempDir;
 
 use crate::RocksOptions;
@@ -16,10 +18,12 @@ use crate::folder::{self, Folder};
 
 /// Only folders whose names start with this are ever removed.
 const SCRATCH_PREFIX: &str = "scratch-";
+const LARGE_WRITE: usize = 256 << 10;
 
 pub(super) struct Workspace {
     root: PathBuf,
     pub options: Options,
+    write_buffer_size: usize,
     _folder: Folder,
 }
 
@@ -34,7 +38,7 @@ impl Workspace {
                 folder::remove(&root.join(name))?;
             }
         }
-        Ok(Self { root, options, _folder: folder })
+        Ok(Self { root, options, write_buffer_size: settings.write_buffer_size(), _folder: folder })
     }
 
     /// A new folder, which is removed when it is dropped.
@@ -47,7 +51,9 @@ impl Workspace {
 pub(super) struct Database {
     pub db: DB,
     pub cache_only: ReadOptions,
-    pub unlogged: WriteOptions,
+    unlogged: WriteOptions,
+    /// Bytes of large writes since they last caused a flush.
+    oversized: AtomicUsize,
     /// While a checkpoint is being made, the keys written since it was asked for.
     pub overwritten: Mutex<Option<BTreeSet<Vec<u8>>>>,
     files: TempDir,
@@ -73,10 +79,46 @@ impl Database {
         unlogged.disable_wal(true);
         // A batch is sorted, so each key is searched for from the one before.
         unlogged.set_memtable_insert_hint_per_batch(true);
-        Ok(Self { db, cache_only, unlogged, overwritten: Mutex::default(), files, workspace })
+        let (oversized, overwritten) = Default::default();
+        Ok(Self { db, cache_only, unlogged, oversized, overwritten, files, workspace })
+    }
+
+    /// A write is never split, so large ones would make each memtable overshoot its size.
+    pub fn write(&self, writes: WriteBatch) -> Result<()> {
+        let size = writes.size_in_bytes();
+        self.db.write_opt(writes, &self.unlogged).at(self.path())?;
+        let limit = self.workspace.write_buffer_size;
+        if size >= LARGE_WRITE && self.oversized.fetch_add(size, Relaxed) + size >= limit {
+            self.oversized.store(0, Relaxed);
+            let held = self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).at(self.path())?;
+            let mut flush = FlushOptions::default();
+            flush.set_wait(held.is_some_and(|held| held >= 2 * limit as u64));
+            self.db.flush_opt(&flush).at(self.path())?;
+        }
+        Ok(())
     }
 
     pub fn path(&self) -> &Path {
         self.files.path()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_writes_stay_within_the_memory_budget() -> Result<(), raft_core::BoxError> {
+        let (folder, settings) = (tempfile::tempdir()?, RocksOptions::new());
+        let database = Database::create(Arc::new(Workspace::claim(folder.path(), &settings)?))?;
+        let value = vec![1; 6 << 20];
+        for key in 0..16 {
+            let mut writes = WriteBatch::default();
+            writes.put([key], &value);
+            database.write(writes)?;
+            let held = database.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES)?.ok_or("no size")?;
+            assert!(held <= 3 * settings.write_buffer_size() as u64, "{held} after {key}");
+        }
+        Ok(())
     }
 }

@@ -12,16 +12,17 @@ use crate::folder;
 /// A part is synced as it grows, because one huge sync would hold up those of the log.
 const SYNC_INTERVAL: u64 = 64 << 20;
 
-/// Lets the disk work while the next chunk is on its way. Linux starts to write the pages out.
+/// Lets the disk work while the next chunk is on its way. Linux starts to write the new pages out,
+/// and frees those that it has written, so a transfer goes round in the same few pages.
 #[cfg(target_os = "linux")]
-fn start_writeback(file: &File, offset: u64, len: usize) {
+fn start_writeback(file: &File) {
     use rustix::fs::{Advice, fadvise};
     // Only a hint: a failed write is reported by the sync.
-    let _ = fadvise(file, offset, std::num::NonZero::new(len as u64), Advice::DontNeed);
+    let _ = fadvise(file, 0, None, Advice::DontNeed);
 }
 
 #[cfg(not(target_os = "linux"))]
-fn start_writeback(_: &File, _: u64, _: usize) {}
+fn start_writeback(_: &File) {}
 
 fn folder_name(snapshot: SnapshotId) -> String {
     format!("{:016x}", snapshot.get())
@@ -61,7 +62,7 @@ impl Snapshots {
             file.set_len(offset).at(&path)?;
         }
         file.write_all(data).at(&path)?;
-        start_writeback(&file, offset, data.len());
+        start_writeback(&file);
         if (offset + data.len() as u64) / SYNC_INTERVAL > offset / SYNC_INTERVAL {
             file.sync_data().at(&path)?;
         }
