@@ -190,7 +190,7 @@ mod tests {
         ) {
             if let Ok(address) = Address::parse(&typed) {
                 let canonical = address.to_string();
-                prop_assert!(canonical.parse::<hyper::http::uri::Authority>().is_ok());
+                prop_assert!(canonical.parse::<http::uri::Authority>().is_ok());
                 prop_assert_eq!(Address::parse(&canonical).unwrap(), address);
             }
         }

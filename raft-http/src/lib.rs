@@ -5,7 +5,6 @@
 //!   [attached](Server::attach) to it, and answer with [`ApiError`] and [`json_response`].
 //! - [`Client`] calls a cluster from another process, with exactly-once writes.
 //! - [`Credentials`] and [`Limits`] keep strangers and overload out.
-//! - The feature `cli` builds `raftctl`, which operates any service that uses this crate.
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> std::io::Result<()> {
@@ -16,7 +15,14 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Requests and responses are those of the `http` crate, version 1.
+//! Everything runs on tokio. Requests and responses are those of [`http`] 1, and bodies those of
+//! `http-body` 1.
+//!
+//! # Features
+//!
+//! - `cli` builds `raftctl`, which operates any service that uses this crate.
+//! - `tower` adds `Server::attach_service`, and makes [`Server`] a tower `Service`. It follows the
+//!   versions of `tower-service`, now 0.3, so a new one there can break code that uses it.
 
 mod address;
 mod api;
@@ -34,6 +40,8 @@ mod quota;
 mod response;
 mod server;
 mod text;
+
+pub use http;
 
 pub use body::Body;
 #[cfg(feature = "cli")]

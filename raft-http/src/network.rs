@@ -185,7 +185,7 @@ impl NetworkBuilder {
     }
 
     /// Makes a network that does not listen. Route every path under `/raft/` of your own server
-    /// to its [`Server`]. Yours must speak HTTP/2, and HTTP/1.1 with upgrades.
+    /// to [`Server::respond`]. Yours must speak HTTP/2, and HTTP/1.1 with upgrades.
     ///
     /// Your server accepts the connections, so callers are checked by token only. TLS credentials
     /// serve for dialing peers.

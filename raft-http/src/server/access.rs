@@ -115,7 +115,7 @@ mod tests {
 
     fn admits(path: &str, headers: &[(&'static str, &str)]) -> bool {
         let gate = Gate::new(true, true, &Address::parse("node1:7001").unwrap());
-        let add = |request: hyper::http::request::Builder, (name, value): &(_, &str)| {
+        let add = |request: http::request::Builder, (name, value): &(_, &str)| {
             request.header(*name, *value)
         };
         gate.check_browser(&headers.iter().fold(Request::get(path), add).body(()).unwrap()).is_ok()

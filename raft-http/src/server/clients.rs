@@ -14,7 +14,7 @@ use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::attached::Routes;
+use super::attached::{self, Routes};
 use super::{Shared, admin};
 use crate::api::{self, View};
 use crate::response::typed_response;
@@ -39,11 +39,9 @@ pub(super) fn routes<S: Service>(raft: Raft<S>, shared: Arc<Shared>) -> Routes {
         }
     }));
     let clients = Arc::new(Clients { raft, shared, view });
-    Arc::new(move |request| {
+    attached::erase(move |request| {
         let clients = clients.clone();
-        Box::pin(
-            async move { clients.route(request).await.unwrap_or_else(ApiError::into_response) },
-        )
+        async move { clients.route(request).await }
     })
 }
 

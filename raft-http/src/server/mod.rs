@@ -10,19 +10,17 @@ pub(crate) mod listener;
 mod metrics;
 mod outbox;
 mod shared;
+#[cfg(feature = "tower")]
+mod tower;
 mod ui;
 
-use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
 use hyper::body::Body as HttpBody;
 use hyper::{Request, Response};
-use raft_core::{BoxError, Raft};
-use tower_service::Service;
+use raft_core::{BoxError, Raft, Service};
 
 use crate::credentials::Rights;
 use crate::{ApiError, Body};
@@ -30,20 +28,8 @@ pub(crate) use shared::Shared;
 
 /// The routes of an [`HttpNetwork`](crate::HttpNetwork). Clones are cheap, and share them.
 ///
-/// It is also a tower `Service`, which is how a [mounted](crate::NetworkBuilder::mounted) network
-/// gets its requests:
-///
-/// ```
-/// # #[tokio::main] async fn main() -> std::io::Result<()> {
-/// use raft_http::{Credentials, HttpNetwork};
-///
-/// let network = HttpNetwork::builder()
-///     .advertise("node1.example:8080")
-///     .credentials(Credentials::new().token("mBq1x0Yc")?)
-///     .mounted()?;
-/// let app: axum::Router = axum::Router::new().route_service("/raft/{*rest}", network.server());
-/// # Ok(()) }
-/// ```
+/// Paths under `/raft/` are this crate's, and later releases add more. All others are the
+/// service's own: see [`attach`](Self::attach).
 #[derive(Clone)]
 pub struct Server {
     shared: Arc<Shared>,
@@ -54,29 +40,85 @@ impl Server {
         Self { shared }
     }
 
-    /// Sends every request outside `/raft/` to `service`, such as an axum `Router`, once it has
-    /// passed the credentials and limits. Until then such requests get 503. A later call replaces
-    /// the service.
+    /// Sends every request outside `/raft/` to `handler`, once it has passed the credentials and
+    /// limits. Until then such requests get 503. A later call replaces the handler. For an axum
+    /// `Router`, the feature `tower` has `attach_service`.
     ///
-    /// `service` is cloned for each request. If it holds a [`Raft`], the node runs until
-    /// [`shutdown`](raft_core::Node::shutdown), which drops the service.
-    pub fn attach<S, B>(&self, service: S)
+    /// The handler's future is dropped if its caller leaves, or after
+    /// [`request_timeout`](crate::Limits::request_timeout). If `handler` holds a [`Raft`], the
+    /// node runs until [`shutdown`](raft_core::Node::shutdown), which drops the handler.
+    ///
+    /// ```
+    /// # struct Counter;
+    /// # impl raft_core::Service for Counter {
+    /// #     type Command = i64; type Response = i64; type Query = (); type Answer = i64;
+    /// # }
+    /// # fn example(server: raft_http::Server, raft: raft_core::Raft<Counter>) {
+    /// use raft_http::http::StatusCode;
+    /// use raft_http::{ApiError, json_response};
+    ///
+    /// server.attach(move |request| {
+    ///     let raft = raft.clone();
+    ///     async move {
+    ///         match (request.method().as_str(), request.uri().path()) {
+    ///             ("POST", "/count") => Ok(json_response(&raft.propose(1).await?)),
+    ///             ("GET", "/count") => Ok(json_response(&raft.query(()).await?)),
+    ///             _ => Err(ApiError::new(StatusCode::NOT_FOUND, "not_found", "try /count")),
+    ///         }
+    ///     }
+    /// });
+    /// # }
+    /// ```
+    pub fn attach<H, F>(&self, handler: H)
     where
-        S: Service<Request<Body>, Response = Response<B>, Error = Infallible, Future: Send>,
-        S: Clone + Send + Sync + 'static,
+        H: Fn(Request<Body>) -> F + Send + Sync + 'static,
+        F: Future<Output = Result<Response<Body>, ApiError>> + Send + 'static,
+    {
+        self.shared.install(&self.shared.attached, attached::erase(handler));
+    }
+
+    /// Answers a request that your own server took for a
+    /// [mounted](crate::NetworkBuilder::mounted) network. Pass it whole, since a peer's upgrade is
+    /// among its extensions. Every failure is a response. Dropping the future is safe; a write or
+    /// a change that it began may still take effect.
+    ///
+    /// ```
+    /// # fn main() -> std::io::Result<()> {
+    /// use axum::{Router, extract::Request, routing::any};
+    /// use raft_http::{Credentials, HttpNetwork};
+    ///
+    /// let network = HttpNetwork::builder()
+    ///     .advertise("node1.example:8080")
+    ///     .credentials(Credentials::new().token("mBq1x0Yc")?)
+    ///     .mounted()?;
+    /// let server = network.server();
+    /// let raft_routes = any(move |request: Request| server.respond(request));
+    /// let app: Router = Router::new().route("/raft/{*rest}", raft_routes);
+    /// # Ok(()) }
+    /// ```
+    pub fn respond<B>(
+        &self,
+        request: Request<B>,
+    ) -> impl Future<Output = Response<Body>> + Send + use<B>
+    where
         B: HttpBody<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
-        self.shared.install(&self.shared.attached, attached::erase(service));
+        let (shared, request) = (self.shared.clone(), request.map(Body::new));
+        async move {
+            let rights =
+                shared.gate.rights(&shared.credentials, Rights::Stranger, request.headers());
+            shared.respond(request, rights).await
+        }
     }
 
     /// Lets remote [`Client`](crate::Client)s send any command and query of the service. `raft`
     /// is the node that has this network; it then runs until
-    /// [`shutdown`](raft_core::Node::shutdown).
+    /// [`shutdown`](raft_core::Node::shutdown). [`Client`](crate::Client) has an example.
     ///
     /// # Panics
     ///
     /// Outside a tokio runtime.
-    pub fn serve_clients<S: raft_core::Service>(&self, raft: &Raft<S>) {
+    pub fn serve_clients<S: Service>(&self, raft: &Raft<S>) {
         let routes = clients::routes(raft.clone(), self.shared.clone());
         self.shared.install(&self.shared.clients, routes);
     }
@@ -105,28 +147,6 @@ impl Server {
     /// reads only.
     pub fn admit_answer(&self, answer: Bytes) -> Result<Bytes, ApiError> {
         self.shared.outbox.admit(answer)
-    }
-}
-
-impl<B> Service<Request<B>> for Server
-where
-    B: HttpBody<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-{
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (shared, request) = (self.shared.clone(), request.map(Body::new));
-        Box::pin(async move {
-            let rights =
-                shared.gate.rights(&shared.credentials, Rights::Stranger, request.headers());
-            Ok(shared.respond(request, rights).await)
-        })
     }
 }
 

@@ -165,9 +165,9 @@ impl Shared {
             || ApiError::of(ErrorKind::Overloaded, "too many requests are under way; try again");
         let _share = self.requests.take(1).ok_or_else(busy)?;
         let allowed = self.limits.request_timeout;
-        timeout(allowed, routes(request)).await.map_err(|_| {
+        timeout(allowed, routes(request)).await.unwrap_or_else(|_| {
             let message = format!("the request was not answered within {allowed:?}");
-            raft_core::Error::new(ErrorKind::Timeout, message).with_outcome_unknown().into()
+            Err(raft_core::Error::new(ErrorKind::Timeout, message).with_outcome_unknown().into())
         })
     }
 

@@ -34,7 +34,7 @@ pub fn with_tokens() -> NetworkBuilder {
 #[tokio::test]
 async fn only_the_health_route_is_open() {
     let node = single(with_tokens()).await;
-    node.server.attach(echo(&node.server));
+    node.server.attach_service(echo(&node.server));
     for line in GUARDED.into_iter().chain(["GET /raft/v1/client/view", "PUT /echo"]) {
         for headers in [&[][..], &[("authorization", "Bearer admin-secre")]] {
             let reply = request(&node.address, line, headers, "").await;
@@ -49,7 +49,7 @@ async fn only_the_health_route_is_open() {
 async fn a_clients_token_gives_no_peer_or_admin_rights() {
     let nodes = cluster_with(2, &with_tokens()).await;
     let (at, shown) = (&nodes[0].address, [("authorization", "Bearer client-secret")]);
-    nodes[0].server.attach(echo(&nodes[0].server));
+    nodes[0].server.attach_service(echo(&nodes[0].server));
     for line in GUARDED {
         request(at, line, &shown, "").await.refused(403, "forbidden");
     }

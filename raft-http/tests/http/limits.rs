@@ -11,7 +11,7 @@ const SHORT: Duration = Duration::from_millis(300);
 
 async fn limited(limits: Limits) -> Node {
     let node = single(HttpNetwork::builder().limits(limits)).await;
-    node.server.attach(echo(&node.server));
+    node.server.attach_service(echo(&node.server));
     node
 }
 

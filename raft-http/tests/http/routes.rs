@@ -31,11 +31,25 @@ async fn an_attached_router_shares_the_port_and_is_dropped_at_shutdown() {
         Ok(total) => json_response(&total),
         Err(error) => ApiError::from(error).into_response(),
     };
-    node.server
-        .attach(Router::new().route("/append", post(append)).layer(axum::Extension(held.clone())));
+    node.server.attach_service(
+        Router::new().route("/append", post(append)).layer(axum::Extension(held.clone())),
+    );
     assert_eq!(call(&node.address, "POST /append", "abc").await.ok(), 3);
     node.shutdown().await.unwrap();
     assert_eq!(std::sync::Arc::strong_count(&held), 1);
+}
+
+#[tokio::test]
+async fn a_handlers_error_becomes_its_response() {
+    let node = single(HttpNetwork::builder()).await;
+    let raft = node.raft.clone();
+    node.server.attach(move |request| {
+        let raft = raft.clone();
+        let size = if request.uri().path() == "/large" { 11 << 20 } else { 3 };
+        async move { Ok(json_response(&raft.propose("x".repeat(size)).await?)) }
+    });
+    call(&node.address, "POST /large", "").await.refused(413, "too_large");
+    assert_eq!(call(&node.address, "POST /small", "").await.ok(), 3);
 }
 
 async fn connect_http2(address: &str) -> http2::SendRequest<Body> {
@@ -63,7 +77,7 @@ async fn head_gets_the_length_and_no_body_over_both_versions() {
 #[tokio::test]
 async fn one_http2_connection_carries_a_thousand_small_requests_at_once() {
     let node = spare(1).await;
-    node.server.attach(echo(&node.server));
+    node.server.attach_service(echo(&node.server));
     let sender = connect_http2(&node.address).await;
     let echo = async |number: u32| {
         let request =

@@ -3,13 +3,12 @@
 mod reply;
 mod request;
 
-use std::convert::Infallible;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{Method, Request, StatusCode};
+use http::{Method, StatusCode};
 use raft_core::{Consistency, Index, Indexed, Raft};
 use raft_http::{ApiError, Body, Server};
 use raft_kv::{Action, Answer, Command, Kv, MAX_VALUE_SIZE, Outcome, Query};
@@ -23,13 +22,10 @@ const NO_ROUTE: &str = "no such route; data is under /kv, /incr and /sessions";
 /// Serves the data routes on the node's own port.
 pub fn attach(server: &Server, raft: &Raft<Kv>) {
     let routes = Arc::new(Routes { raft: raft.clone(), server: server.clone() });
-    server.attach(tower::service_fn(move |request: Request<Body>| {
+    server.attach(move |request| {
         let (routes, (head, body)) = (routes.clone(), request.into_parts());
-        async move {
-            let reply = routes.route(&head, body).await;
-            Ok::<_, Infallible>(reply.unwrap_or_else(ApiError::into_response))
-        }
-    }));
+        async move { routes.route(&head, body).await }
+    });
 }
 
 struct Routes {
