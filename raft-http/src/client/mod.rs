@@ -4,6 +4,7 @@ mod host;
 mod router;
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use crate::address::Address;
 use host::Encoded;
 use router::Router;
 
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 const FIRST_BACKOFF: Duration = Duration::from_millis(5);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
@@ -27,15 +29,41 @@ const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
 /// only ever talks to the database that it first saw. Clones are cheap, and share connections and
 /// a client session. Dropping a call's future is safe; a write is then applied at most once.
 ///
-/// ```no_run
-/// # struct Counter;
-/// # impl raft_core::Service for Counter {
+/// ```
+/// # use raft_core::{Context, Raft, Service};
+/// # use raft_memstore::{InMemory, MemStorage, State};
+/// # #[derive(Clone, serde::Serialize, serde::Deserialize)]
+/// # struct Counter(i64);
+/// # impl Service for Counter {
 /// #     type Command = i64; type Response = i64; type Query = (); type Answer = i64;
 /// # }
-/// # async fn example() -> raft_core::Result<()> {
-/// let client = raft_http::Client::<Counter>::connect(["127.0.0.1:7001"]).await?;
-/// let total = client.propose(5).await?; // Exactly once, through any failover.
-/// assert!(client.query(()).await? >= total);
+/// # impl State for Counter {
+/// #     type Service = Self;
+/// #     const FORMAT: &str = "counter/1";
+/// #     fn apply(&mut self, _: Context, amount: i64) -> i64 { self.0 += amount; self.0 }
+/// #     fn query(&self, (): ()) -> i64 { self.0 }
+/// # }
+/// # #[tokio::main] async fn main() -> Result<(), raft_core::BoxError> {
+/// use raft_http::{Client, HttpNetwork};
+///
+/// // On each node:
+/// let network = HttpNetwork::bind("127.0.0.1:0").await?;
+/// let (server, address) = (network.server(), network.address());
+/// let raft = Raft::builder(1)
+///     .storage(MemStorage::new())
+///     .network(network)
+///     .state_machine(InMemory::new(Counter(0)))
+///     .start()
+///     .await?;
+/// server.serve_clients(&raft);
+/// # raft.init().await?;
+///
+/// // In any process:
+/// let client = Client::<Counter>::connect([address]).await?;
+/// assert_eq!(client.propose(5).await?, 5); // Exactly once, through any failover.
+/// assert_eq!(client.query(()).await?, 5);
+/// client.close().await?;
+/// # raft.shutdown().await?;
 /// # Ok(()) }
 /// ```
 pub struct Client<S: Service> {
@@ -48,12 +76,23 @@ pub struct Client<S: Service> {
 
 impl<S: Service> Client<S> {
     /// Finds the cluster from any of its nodes' addresses or DNS names, with no credentials.
+    /// Dropping the future is safe.
     ///
     /// # Errors
     ///
     /// As for [`ClientBuilder::connect`].
     pub async fn connect(addresses: impl IntoIterator<Item: Into<String>>) -> Result<Self> {
-        ClientBuilder::new(addresses).connect().await
+        Self::builder().connect(addresses).await
+    }
+
+    /// Begins to set up a client with credentials, a timeout or a database to insist on.
+    pub fn builder() -> ClientBuilder<S> {
+        ClientBuilder {
+            credentials: Credentials::new(),
+            database_id: None,
+            timeout: DEFAULT_TIMEOUT,
+            service: PhantomData,
+        }
     }
 
     /// The database that this client is bound to.
@@ -62,7 +101,8 @@ impl<S: Service> Client<S> {
     }
 
     /// Applies a command exactly once, and returns its response. The client opens a session for
-    /// this, and another if that one expires.
+    /// this, and another if that one expires. If the future is dropped, the command is applied at
+    /// most once.
     ///
     /// # Errors
     ///
@@ -96,7 +136,8 @@ impl<S: Service> Client<S> {
         }
     }
 
-    /// Answers a query from a state that has every write acknowledged before this call.
+    /// Answers a query from a state that has every write acknowledged before this call. Dropping
+    /// the future is safe.
     ///
     /// # Errors
     ///
@@ -106,6 +147,7 @@ impl<S: Service> Client<S> {
     }
 
     /// Like [`query`](Self::query) with a choice of freshness, and also tells the read's index.
+    /// Stale reads go to the same node as all other calls.
     ///
     /// # Errors
     ///
@@ -121,7 +163,8 @@ impl<S: Service> Client<S> {
     }
 
     /// Opens a session of the caller's own. Unlike the client's, it is not replaced when it
-    /// expires, so a state machine can tie things to it, such as locks.
+    /// expires, so a state machine can tie things to it, such as locks. If the future is dropped,
+    /// a session that it opened expires by itself.
     ///
     /// # Errors
     ///
@@ -132,7 +175,8 @@ impl<S: Service> Client<S> {
     }
 
     /// Ends the client's session now. A program that is about to exit calls this, so that the
-    /// cluster need not wait for it to expire. A later write through a clone opens another.
+    /// cluster need not wait for it to expire. A later write through a clone opens another. If
+    /// the future is dropped, the session still ends or expires.
     ///
     /// # Errors
     ///
@@ -167,27 +211,31 @@ impl<S: Service> fmt::Debug for Client<S> {
 }
 
 /// Sets up a [`Client`].
-#[derive(Clone, Debug)]
+///
+/// ```no_run
+/// # struct Counter;
+/// # impl raft_core::Service for Counter {
+/// #     type Command = i64; type Response = i64; type Query = (); type Answer = i64;
+/// # }
+/// # async fn example() -> Result<(), raft_core::BoxError> {
+/// use raft_http::{Client, Credentials};
+///
+/// let client = Client::<Counter>::builder()
+///     .credentials(Credentials::new().tls("app.pem", "app.key", "ca.pem")?)
+///     .timeout(std::time::Duration::from_secs(5))
+///     .connect(["node1.example:7001", "node2.example:7001"])
+///     .await?;
+/// # Ok(()) }
+/// ```
 #[must_use]
-pub struct ClientBuilder {
-    addresses: Vec<String>,
+pub struct ClientBuilder<S: Service> {
     credentials: Credentials,
     database_id: Option<DatabaseId>,
     timeout: Duration,
+    service: PhantomData<fn() -> S>,
 }
 
-impl ClientBuilder {
-    /// Starts from any of the nodes' addresses or DNS names. An item may be a list with commas.
-    /// Names are resolved anew whenever the client looks for the cluster.
-    pub fn new(addresses: impl IntoIterator<Item: Into<String>>) -> Self {
-        Self {
-            addresses: addresses.into_iter().map(Into::into).collect(),
-            credentials: Credentials::new(),
-            database_id: None,
-            timeout: Duration::from_secs(30),
-        }
-    }
-
+impl<S: Service> ClientBuilder<S> {
     /// What the client shows to the nodes.
     pub fn credentials(self, credentials: Credentials) -> Self {
         Self { credentials, ..self }
@@ -203,21 +251,43 @@ impl ClientBuilder {
         Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self }
     }
 
-    /// Finds a member of the cluster.
+    /// Finds the cluster from any of its nodes' addresses or DNS names. An item may be a list with
+    /// commas. Names are resolved anew whenever the client looks for the cluster. Dropping the
+    /// future is safe.
     ///
     /// # Errors
     ///
     /// [`InvalidConfig`](ErrorKind::InvalidConfig) for a bad address or `https://` without TLS,
     /// [`Unauthorized`](ErrorKind::Unauthorized), [`Mismatch`](ErrorKind::Mismatch) if the nodes
     /// have another database, or what each address answered once the timeout is over.
-    pub async fn connect<S: Service>(self) -> Result<Client<S>> {
-        let Self { addresses, credentials, database_id, timeout } = self;
+    pub async fn connect(
+        self,
+        addresses: impl IntoIterator<Item: Into<String>>,
+    ) -> Result<Client<S>> {
+        let Self { credentials, database_id, timeout, .. } = self;
+        let addresses: Vec<String> = addresses.into_iter().map(Into::into).collect();
         let seeds = Address::parse_list(&addresses, &credentials)
             .map_err(|cause| Error::new(ErrorKind::InvalidConfig, cause.to_string()))?;
         let router = Router::new(seeds, credentials, database_id);
         let database_id = retry(Instant::now() + timeout, || router.target()).await?.database_id;
         router.follow();
         Ok(Client { router, session: Arc::default(), database_id, timeout })
+    }
+}
+
+impl<S: Service> Clone for ClientBuilder<S> {
+    fn clone(&self) -> Self {
+        Self { credentials: self.credentials.clone(), ..*self }
+    }
+}
+
+impl<S: Service> fmt::Debug for ClientBuilder<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientBuilder")
+            .field("credentials", &self.credentials)
+            .field("database_id", &self.database_id)
+            .field("timeout", &self.timeout)
+            .finish()
     }
 }
 

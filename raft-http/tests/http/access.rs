@@ -1,7 +1,7 @@
 use std::fs;
 
 use raft_core::{ErrorKind, MemberChange};
-use raft_http::{ClientBuilder, Credentials, HttpNetwork, NetworkBuilder};
+use raft_http::{Client, Credentials, HttpNetwork, NetworkBuilder};
 
 use crate::routes::echo;
 use crate::support::*;
@@ -57,7 +57,7 @@ async fn a_clients_token_gives_no_peer_or_admin_rights() {
     sneaky.refused(404, "not_found");
     assert_eq!(request(at, "PUT /echo", &shown, "hello").await.text(), "hello");
 
-    let connect = |secret| ClientBuilder::new([at]).credentials(token(secret)).connect::<Journal>();
+    let connect = |secret| Client::<Journal>::builder().credentials(token(secret)).connect([at]);
     assert_eq!(connect("client-secret").await.unwrap().propose("abc".into()).await.unwrap(), 3);
     assert_eq!(connect("wrong").await.unwrap_err().kind(), ErrorKind::Unauthorized);
 }
@@ -120,10 +120,10 @@ async fn a_token_file_works_as_editors_save_it_and_is_never_quoted() {
     let utf16 = "\u{feff}admin-secret\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
     for saved in [b"admin-secret\n".to_vec(), "\u{feff}admin-secret\r\n".into(), utf16] {
         fs::write(&path, saved).unwrap();
-        let builder = ClientBuilder::new([&node.address])
-            .credentials(Credentials::new().token_file(&path).unwrap());
+        let builder =
+            Client::<Journal>::builder().credentials(Credentials::new().token_file(&path).unwrap());
         assert!(!format!("{builder:?} {:?} {:?}", with_tokens(), node.server).contains("secret"));
-        builder.connect::<Journal>().await.unwrap();
+        builder.connect([&node.address]).await.unwrap();
     }
     for (saved, cause) in
         [(&b" \n"[..], "empty"), (b"secret\nsecret", "one line"), (b"secret\xff", "not text")]

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use raft_core::{Consistency, ErrorKind, MemberChange, Service};
-use raft_http::{Client, ClientBuilder, HttpNetwork};
+use raft_http::{Client, HttpNetwork};
 
 use crate::support::*;
 
@@ -71,8 +71,8 @@ async fn a_write_with_no_answer_has_an_unknown_outcome_and_a_read_never() {
     let (proxy, network) = Proxy::with_network().await;
     let node = start(1, network, |node| node).await;
     node.init().await.unwrap();
-    let client = ClientBuilder::new([&proxy.address]).timeout(Duration::from_secs(3));
-    let client = client.connect::<Journal>().await.unwrap();
+    let client = Client::<Journal>::builder().timeout(Duration::from_secs(3));
+    let client = client.connect([&proxy.address]).await.unwrap();
     client.propose("a".into()).await.unwrap();
     proxy.set(Mode::SwallowAnswers, Mode::SwallowAnswers);
     let (write, read) = tokio::join!(client.propose("b".into()), client.query(()));
@@ -102,8 +102,9 @@ async fn an_idle_client_follows_a_full_replacement_of_the_members() {
 #[tokio::test]
 async fn a_client_stays_with_its_database() {
     let (ours, theirs) = (single(HttpNetwork::builder()).await, spare(1).await);
-    let both = ClientBuilder::new([format!("{}, {}", theirs.address, ours.address)]);
-    let client = both.timeout(Duration::from_secs(3)).connect::<Journal>().await.unwrap();
+    let both = [format!("{}, {}", theirs.address, ours.address)];
+    let client =
+        Client::<Journal>::builder().timeout(Duration::from_secs(3)).connect(both).await.unwrap();
     theirs.init().await.unwrap();
     ours.shutdown().await.unwrap();
     assert_mentions(
@@ -111,8 +112,8 @@ async fn a_client_stays_with_its_database() {
         &client.database_id().to_string(),
     );
 
-    let pinned = ClientBuilder::new([&theirs.address]).database_id(client.database_id());
-    assert_eq!(pinned.connect::<Journal>().await.unwrap_err().kind(), ErrorKind::Mismatch);
+    let pinned = Client::<Journal>::builder().database_id(client.database_id());
+    assert_eq!(pinned.connect([&theirs.address]).await.unwrap_err().kind(), ErrorKind::Mismatch);
     let ours = client.database_id().to_string();
     let direct =
         request(&theirs.address, "POST /raft/v1/client/open", &[("raft-database", &ours)], "")
@@ -165,13 +166,27 @@ async fn a_bad_command_is_refused_before_it_enters_the_log() {
 }
 
 #[tokio::test]
+async fn every_call_can_be_spawned() {
+    let network = tokio::spawn(HttpNetwork::bind("127.0.0.1:0")).await.unwrap().unwrap();
+    let node = start(1, network, |node| node).await;
+    node.init().await.unwrap();
+    let calls = async move {
+        let client = Client::<Journal>::connect([&node.address]).await?;
+        client.propose("a".into()).await?;
+        client.session().await?.propose("b".into()).await?;
+        let total = client.query(()).await?;
+        client.close().await.map(|()| total)
+    };
+    assert_eq!(tokio::spawn(calls).await.unwrap(), Ok(2));
+}
+
+#[tokio::test]
 async fn serving_clients_is_opt_in() {
     let network = bind(&HttpNetwork::builder()).await;
     let address = network.address();
     let raft = builder(1, network).start().await.unwrap();
     raft.init().await.unwrap();
-    let connect =
-        ClientBuilder::new([address]).timeout(Duration::from_secs(2)).connect::<Journal>();
+    let connect = Client::<Journal>::builder().timeout(Duration::from_secs(2)).connect([address]);
     assert_mentions(connect.await.unwrap_err(), "serve_clients");
     assert_mentions(Client::<Journal>::connect(["node1"]).await.unwrap_err(), "no port");
 }

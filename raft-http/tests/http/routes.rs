@@ -5,7 +5,7 @@ use axum::routing::{get, post, put};
 use futures::future::join_all;
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use raft_http::{ApiError, Body, ClientBuilder, Credentials, HttpNetwork, Server, json_response};
+use raft_http::{ApiError, Body, Client, Credentials, HttpNetwork, Server, json_response};
 use tokio::net::TcpListener;
 
 use crate::access::with_tokens;
@@ -108,7 +108,7 @@ async fn a_cluster_runs_mounted_in_axum() {
     call(&addresses[0], "GET /raft/v1/status", "").await.refused(401, "unauthorized");
     let credentials = Credentials::new().token("client-secret").unwrap();
     let client =
-        ClientBuilder::new(&addresses).credentials(credentials).connect::<Journal>().await.unwrap();
+        Client::<Journal>::builder().credentials(credentials).connect(&addresses).await.unwrap();
     assert_eq!(client.propose("abc".into()).await.unwrap(), 3);
     nodes[2].shutdown().await.unwrap();
     assert_eq!(client.propose("de".into()).await.unwrap(), 5);

@@ -2,7 +2,7 @@ use std::fs;
 use std::time::Duration;
 
 use raft_core::{ErrorKind, MemberChange, testing};
-use raft_http::{ClientBuilder, Credentials, HttpNetwork, NetworkBuilder};
+use raft_http::{Client, Credentials, HttpNetwork, NetworkBuilder};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -79,7 +79,7 @@ async fn a_certificate_gives_the_rights_of_its_kind() {
     );
 
     let connect = |credentials| {
-        ClientBuilder::new([&node.address]).credentials(credentials).connect::<Journal>()
+        Client::<Journal>::builder().credentials(credentials).connect([&node.address])
     };
     assert_eq!(
         connect(ours.credentials("app")).await.unwrap().propose("abc".into()).await.unwrap(),
@@ -99,7 +99,7 @@ async fn a_token_works_over_tls_without_a_certificate() {
     .await;
     let credentials =
         Credentials::new().tls_ca(certs.path("ca.pem")).unwrap().token("secret").unwrap();
-    let client = ClientBuilder::new([&node.address]).credentials(credentials).connect::<Journal>();
+    let client = Client::<Journal>::builder().credentials(credentials).connect([&node.address]);
     assert_eq!(client.await.unwrap().query(()).await.unwrap(), 0);
 }
 
@@ -185,8 +185,8 @@ async fn an_https_address_is_refused_without_tls_credentials() {
     let node = single(setup.clone()).await;
     let https = format!(" HTTPS://{}", node.address);
 
-    let client = ClientBuilder::new([format!("{},{https}", node.address)]).credentials(token);
-    let error = client.connect::<Journal>().await.unwrap_err();
+    let client = Client::<Journal>::builder().credentials(token);
+    let error = client.connect([format!("{},{https}", node.address)]).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidConfig);
     for refusal in [
         error.to_string(),

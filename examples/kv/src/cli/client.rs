@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use clap::{Args, Subcommand, ValueEnum};
 use raft_core::{Consistency, Index, Indexed};
-use raft_http::{Client, ClientBuilder};
+use raft_http::Client;
 use raft_kv::{Action, Answer, Command, Condition, Kv, MAX_VALUE_SIZE, Outcome, Query, Versions};
 
 use super::failure::{Exit, Failure};
@@ -59,8 +59,8 @@ struct Connection {
 
 impl Connection {
     async fn open(&self) -> Result<Client<Kv>, Failure> {
-        let builder = ClientBuilder::new([&self.cluster]).timeout(self.timeout);
-        Ok(builder.credentials(self.credentials.load()?).connect().await?)
+        let builder = Client::builder().timeout(self.timeout);
+        Ok(builder.credentials(self.credentials.load()?).connect([&self.cluster]).await?)
     }
 }
 
