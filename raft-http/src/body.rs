@@ -23,7 +23,7 @@ use crate::text::with_causes;
 const LINGER: Duration = Duration::from_secs(5);
 
 /// The body of a request or a response. Make one from bytes or text with `into`; the default is
-/// empty.
+/// empty. Read a request's with [`Server::read_body`](crate::Server::read_body).
 #[derive(Default)]
 pub struct Body {
     source: Source,

@@ -3,12 +3,20 @@
 use std::io;
 use std::time::Duration;
 
+use crate::text::invalid;
+
 /// Bounds on what callers can take from a [`Server`](crate::Server).
 ///
+/// They are checked when the network is made. Counts and sizes are at least 1, `body_memory` is at
+/// least `max_body_size`, and times are from 10 ms to a day.
+///
 /// ```
-/// let limits = raft_http::Limits::default().max_connections(500).max_body_size(1 << 20);
+/// use raft_http::{HttpNetwork, Limits};
+///
+/// let limits = Limits::default().max_connections(500).max_body_size(1 << 20);
+/// let builder = HttpNetwork::builder().limits(limits);
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Limits {
     pub(crate) max_connections: usize,
@@ -97,7 +105,6 @@ impl Limits {
     }
 
     pub(crate) fn validate(&self) -> io::Result<()> {
-        let invalid = |message| Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         let counts = [
             ("max_connections", self.max_connections, 1),
             ("max_requests", self.max_requests, 1),
@@ -107,7 +114,7 @@ impl Limits {
         ];
         for (name, value, least) in counts {
             if value < least {
-                return invalid(format!("{name} is {value}, but must be at least {least}"));
+                return Err(invalid(format!("{name} is {value}, but must be at least {least}")));
             }
         }
         let timeouts = [
@@ -118,7 +125,8 @@ impl Limits {
         ];
         for (name, value) in timeouts {
             if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&value) {
-                return invalid(format!("{name} is {value:?}, but must be from 10 ms to a day"));
+                let message = format!("{name} is {value:?}, but must be from 10 ms to a day");
+                return Err(invalid(message));
             }
         }
         Ok(())

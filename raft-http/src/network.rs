@@ -37,7 +37,8 @@ pub struct HttpNetwork {
 }
 
 impl HttpNetwork {
-    /// Listens on a loopback address, with no credentials. Port 0 picks a free one.
+    /// Listens on a loopback address, with no credentials. Port 0 picks a free one. Dropping the
+    /// future is safe.
     ///
     /// # Errors
     ///
@@ -51,7 +52,7 @@ impl HttpNetwork {
         NetworkBuilder::default()
     }
 
-    /// The address that peers dial.
+    /// The address that peers dial, as `host:port`.
     pub fn address(&self) -> String {
         self.shared.address.to_string()
     }
@@ -153,12 +154,15 @@ impl NetworkBuilder {
         Self { limits, ..self }
     }
 
-    /// Takes the port. Connections are served once the node starts.
+    /// Takes the port. Connections are served once the node starts. Port 0 picks a free one.
+    /// Dropping the future is safe.
     ///
     /// # Errors
     ///
-    /// An address, a limit or the credentials are invalid; the port is taken; or the address is
-    /// not on loopback and there are neither credentials nor [`insecure`](Self::insecure).
+    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if an address, a limit or the credentials are
+    /// invalid, or if the address is not on loopback and there are neither credentials nor
+    /// [`insecure`](Self::insecure). The system's error if the name does not resolve or the port
+    /// cannot be had.
     pub async fn bind(self, address: impl AsRef<str>) -> io::Result<HttpNetwork> {
         self.validate()?;
         let listen = Address::parse_listen(address.as_ref())?;
@@ -192,8 +196,9 @@ impl NetworkBuilder {
     ///
     /// # Errors
     ///
-    /// There is no valid [`advertise`](Self::advertise) address; a limit is invalid; there is
-    /// neither a token nor [`insecure`](Self::insecure); or there is a client token and no token.
+    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if there is no valid
+    /// [`advertise`](Self::advertise) address; a limit is invalid; there is neither a token nor
+    /// [`insecure`](Self::insecure); or there is a client token and no token.
     pub fn mounted(self) -> io::Result<HttpNetwork> {
         self.validate()?;
         let missing = || invalid("a mounted network needs `advertise`: your server's address");
