@@ -11,6 +11,16 @@ use crate::ApiError;
 pub(crate) const LINK: &str = "/raft/v1/link";
 pub(crate) const HEALTH: &str = "/raft/v1/health";
 pub(crate) const STATUS: &str = "/raft/v1/status";
+pub(crate) const CLUSTER: &str = "/raft/v1/cluster";
+pub(crate) const METRICS: &str = "/raft/v1/metrics";
+pub(crate) const BACKUP: &str = "/raft/v1/backup";
+pub(crate) const INIT: &str = "/raft/v1/init";
+pub(crate) const MEMBERS: &str = "/raft/v1/members";
+pub(crate) const VOTERS: &str = "/raft/v1/voters";
+pub(crate) const TRANSFER: &str = "/raft/v1/transfer";
+pub(crate) const SNAPSHOT: &str = "/raft/v1/snapshot";
+/// A member's id follows.
+pub(crate) const MEMBER: &str = "/raft/v1/members/";
 pub(crate) const UI: &str = "/raft/ui";
 /// The prefix of the remote client's routes.
 pub(crate) const CLIENT: &str = "/raft/v1/client/";

@@ -32,6 +32,7 @@ mod cli;
 mod client;
 mod credentials;
 mod dial;
+mod error;
 mod limits;
 mod link;
 mod network;
@@ -49,9 +50,10 @@ pub use body::Body;
 pub use cli::raftctl;
 pub use client::{Client, ClientBuilder};
 pub use credentials::Credentials;
+pub use error::ApiError;
 pub use limits::Limits;
 pub use network::{HttpNetwork, NetworkBuilder};
-pub use response::{ApiError, json_response};
+pub use response::json_response;
 pub use server::Server;
 
 /// Makes property tests try the same cases on every run.

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use crate::address::Address;
 use crate::dial::dial;
-use crate::response::decode_error;
+use crate::error::decode_error;
 use crate::text::{printable, with_causes};
 use crate::{Body, Credentials, api};
 

@@ -12,8 +12,9 @@ use tempfile::NamedTempFile;
 use tokio::fs::File;
 use tokio::io::{AsyncWriteExt, BufReader, BufWriter};
 
-use super::remote::{Remote, spinner};
-use super::say;
+use super::output::{say, spinner};
+use super::remote::Remote;
+use crate::api;
 use crate::pool::Call;
 use crate::text::{about, with_causes};
 
@@ -55,7 +56,7 @@ async fn download(remote: &Remote, partial: &NamedTempFile) -> Result<BackupInfo
     let address = remote.member().await?;
     let waiting = spinner(format!("Waiting for a snapshot on {address}"));
     let mut body =
-        remote.pool.send(&address, Call::new(Method::GET, "/raft/v1/backup")).await?.into_body();
+        remote.pool.send(&address, Call::new(Method::GET, api::BACKUP)).await?.into_body();
     drop(waiting);
 
     let style = ProgressStyle::with_template(

@@ -13,7 +13,8 @@ use rcgen::{
 use tempfile::TempDir;
 use time::{Duration, OffsetDateTime};
 
-use super::{items, say};
+use super::lists::items;
+use super::output::say;
 use crate::address::Address;
 use crate::credentials::Tls;
 use crate::text::{about, read_file};

@@ -1,22 +1,42 @@
 //! Choosing the node to talk to.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::Args;
 use futures::future::join_all;
 use hyper::Method;
-use indicatif::ProgressBar;
 use raft_core::{BoxError, Error, ErrorKind, Result, Role, Status};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Access;
+use super::output::spinner;
 use crate::address::Address;
 use crate::pool::{self, Call, Pool};
 use crate::{Credentials, api};
 
 /// Longer than a node waits for the other members.
 const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub(super) struct Access {
+    /// Addresses of any of the nodes, with commas between them
+    #[arg(long, global = true, env = "RAFTCTL_CLUSTER", value_name = "HOST:PORT,...")]
+    cluster: Vec<String>,
+    /// A file that holds the cluster's token
+    #[arg(long, global = true, env = "RAFTCTL_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The authority that signed the nodes' certificates; turns TLS on
+    #[arg(long, global = true, env = "RAFTCTL_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// An admin's or a node's certificate
+    #[arg(long, global = true, env = "RAFTCTL_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, global = true, env = "RAFTCTL_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+}
 
 pub(super) struct Remote {
     pub pool: Pool,
@@ -106,19 +126,4 @@ impl Remote {
         let _spinner = spinner(format!("Waiting for {address}"));
         self.pool.json(address, call).await
     }
-}
-
-/// It disappears when dropped.
-pub(super) fn spinner(message: String) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(message);
-    spinner.enable_steady_tick(Duration::from_millis(120));
-    spinner
-}
-
-pub(super) fn json_call(
-    method: Method,
-    route: &str,
-    body: &impl Serialize,
-) -> serde_json::Result<Call> {
-    Ok(Call::new(method, format!("/raft/v1/{route}")).body(serde_json::to_vec(body)?))
 }

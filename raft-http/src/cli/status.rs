@@ -5,16 +5,16 @@ use std::process::ExitCode;
 use raft_core::BoxError;
 use serde_json::json;
 
+use super::output::say;
 use super::remote::Remote;
-use super::say;
-use crate::api::{Cluster, NodeReport};
+use crate::api::{self, Cluster, NodeReport};
 use crate::text::printable;
 
 const HEADINGS: [&str; 9] =
     ["ID", "ADDRESS", "ROLE", "TERM", "SNAPSHOT", "APPLIED", "COMMITTED", "LAST", "HEALTH"];
 
 pub(super) async fn show(remote: &Remote, json: bool) -> Result<ExitCode, BoxError> {
-    let views = remote.ask_all::<Cluster>("/raft/v1/cluster").await;
+    let views = remote.ask_all::<Cluster>(api::CLUSTER).await;
     if let (true, Err(error)) = (json, &views) {
         say(&format!(
             "{:#}",

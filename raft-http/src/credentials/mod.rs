@@ -1,5 +1,6 @@
 //! Who may call, and how a caller proves it.
 
+mod rights;
 mod tls;
 mod token;
 
@@ -11,19 +12,9 @@ use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
 
 use crate::text::invalid;
+pub(crate) use rights::Rights;
 pub(crate) use tls::Tls;
 use token::Token;
-
-/// What a caller may do. Each level includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Rights {
-    /// The health route.
-    Stranger,
-    /// The service's own routes and the remote client's.
-    Client,
-    /// Peer links and admin routes.
-    Full,
-}
 
 /// A bearer token, TLS certificates, or both. The default is none.
 ///

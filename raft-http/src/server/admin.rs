@@ -40,25 +40,21 @@ impl Route {
             api::HEALTH => ("GET", Self::Health),
             api::STATUS => ("GET", Self::Status),
             api::UI => ("GET", Self::Ui),
-            "/raft/v1/cluster" => ("GET", Self::Cluster),
-            "/raft/v1/metrics" => ("GET", Self::Metrics),
-            "/raft/v1/backup" => ("GET", Self::Backup),
-            "/raft/v1/init" => ("POST", Self::Init),
-            "/raft/v1/members" => ("POST", Self::SetMember),
-            "/raft/v1/voters" => ("PUT", Self::SetVoters),
-            "/raft/v1/transfer" => ("POST", Self::Transfer),
-            "/raft/v1/snapshot" => ("POST", Self::Snapshot),
+            api::CLUSTER => ("GET", Self::Cluster),
+            api::METRICS => ("GET", Self::Metrics),
+            api::BACKUP => ("GET", Self::Backup),
+            api::INIT => ("POST", Self::Init),
+            api::MEMBERS => ("POST", Self::SetMember),
+            api::VOTERS => ("PUT", Self::SetVoters),
+            api::TRANSFER => ("POST", Self::Transfer),
+            api::SNAPSHOT => ("POST", Self::Snapshot),
             other => {
-                let id = other.strip_prefix("/raft/v1/members/").ok_or_else(|| not_found(path))?;
+                let id = other.strip_prefix(api::MEMBER).ok_or_else(|| ApiError::no_route(path))?;
                 let invalid = |_| ApiError::invalid(format!("{id:?} is not a node id"));
                 ("DELETE", Self::RemoveMember(id.parse().map_err(invalid)?))
             }
         })
     }
-}
-
-pub(super) fn not_found(path: &str) -> ApiError {
-    ApiError::new(StatusCode::NOT_FOUND, "not_found", format!("there is no route {path:?}"))
 }
 
 pub(super) async fn route(

@@ -14,8 +14,8 @@ use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::Shared;
 use super::attached::{self, Routes};
-use super::{Shared, admin};
 use crate::api::{self, View};
 use crate::response::typed_response;
 use crate::{ApiError, Body, json_response};
@@ -74,7 +74,7 @@ impl<S: Service> Clients<S> {
             }
             ("POST", "keep-alive") => self.raft.keep_session_alive(session()?).await?,
             ("POST", "close") => self.raft.close_session(session()?).await?,
-            _ => return Err(admin::not_found(path)),
+            _ => return Err(ApiError::no_route(path)),
         }
         Ok(json_response(&json!({})))
     }

@@ -21,8 +21,8 @@ use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
-use super::Shared;
 use super::batching::{Unvectored, drive};
+use super::{Shared, dispatch};
 use crate::credentials::Rights;
 use crate::dial::Socket;
 use crate::quota::Share;
@@ -186,7 +186,7 @@ impl Connection {
         }
         self.running.fetch_add(1, Relaxed);
         let running = Running(&self);
-        let response = shared.respond(request, rights).await;
+        let response = dispatch::respond(shared, request, rights).await;
         drop(running);
         Ok(response.map(|body| self.watch(body)))
     }

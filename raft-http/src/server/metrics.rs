@@ -1,9 +1,8 @@
 //! Prometheus metrics.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use hyper::{Response, StatusCode};
+use hyper::Response;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -17,19 +16,6 @@ use crate::response::typed_response;
 use crate::{ApiError, Body};
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-const REJECTIONS: [u16; 6] = [401, 403, 408, 413, 503, 504];
-
-/// Counts the responses that mean a guard or a limit was met.
-#[derive(Default)]
-pub(super) struct Rejections([AtomicU64; REJECTIONS.len()]);
-
-impl Rejections {
-    pub fn count(&self, status: StatusCode) {
-        if let Some(position) = REJECTIONS.iter().position(|code| status == *code) {
-            self.0[position].fetch_add(1, Relaxed);
-        }
-    }
-}
 
 pub(super) fn response(shared: &Shared, node: &Node) -> Result<Response<Body>, ApiError> {
     let mut registry = Registry::with_prefix("raft");
@@ -41,7 +27,7 @@ pub(super) fn response(shared: &Shared, node: &Node) -> Result<Response<Body>, A
         requests: shared.requests.used() as u64,
         body_bytes: shared.body_memory.used() as u64,
         answer_bytes: shared.outbox.used() as u64,
-        rejections: shared.rejections.0.each_ref().map(|count| count.load(Relaxed)),
+        rejections: shared.rejections.by_status(),
     }));
     let mut page = String::new();
     text::encode(&mut page, &registry)
@@ -58,7 +44,7 @@ struct Scrape {
     requests: u64,
     body_bytes: u64,
     answer_bytes: u64,
-    rejections: [u64; REJECTIONS.len()],
+    rejections: Vec<(u16, u64)>,
 }
 
 impl Collector for Scrape {
@@ -76,7 +62,8 @@ impl Collector for Scrape {
             self.body_bytes,
         )?;
         page.gauge("http_answer_bytes", "Memory for answers still leaving", self.answer_bytes)?;
-        let counts = REJECTIONS.into_iter().zip(self.rejections.map(ConstCounter::new));
+        let counts =
+            self.rejections.iter().map(|&(status, count)| (status, ConstCounter::new(count)));
         page.family("http_rejections", "Requests that met a guard or a limit", "status", counts)
     }
 }

@@ -6,9 +6,11 @@ mod attached;
 mod batching;
 mod clients;
 mod cluster;
+mod dispatch;
 pub(crate) mod listener;
 mod metrics;
 mod outbox;
+mod rejections;
 mod shared;
 #[cfg(feature = "tower")]
 mod tower;
@@ -107,7 +109,7 @@ impl Server {
         async move {
             let rights =
                 shared.gate.rights(&shared.credentials, Rights::Stranger, request.headers());
-            shared.respond(request, rights).await
+            dispatch::respond(&shared, request, rights).await
         }
     }
 

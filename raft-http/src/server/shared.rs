@@ -1,27 +1,25 @@
-//! The state behind every connection, and the way of a request through it.
+//! The state behind every connection.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use hyper::{Method, Request, Response, StatusCode, Version};
+use hyper::{Response, StatusCode};
 use parking_lot::RwLock;
 use raft_core::{Endpoint, ErrorKind};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::access::{self, Gate};
-use super::admin;
+use super::access::Gate;
 use super::attached::Routes;
-use super::metrics::Rejections;
 use super::outbox::Outbox;
+use super::rejections::Rejections;
 use crate::address::Address;
-use crate::credentials::Rights;
 use crate::pool::Pool;
 use crate::quota::{Quota, Share};
 use crate::response::without_body;
-use crate::{ApiError, Body, Credentials, Limits, api};
+use crate::{ApiError, Body, Credentials, Limits};
 
 const MAX_LINKS: usize = 1024;
 
@@ -114,71 +112,9 @@ impl Shared {
         })
     }
 
-    pub(super) async fn respond(
-        self: &Arc<Self>,
-        mut request: Request<Body>,
-        rights: Rights,
-    ) -> Response<Body> {
-        if request.version() < Version::HTTP_2 {
-            request.body_mut().linger_when_dropped();
-        }
-        let is_head = request.method() == Method::HEAD;
-        let response = self.route(request, rights).await.unwrap_or_else(|error| {
-            let mut response = error.into_response();
-            if response.status() == StatusCode::UNAUTHORIZED && self.credentials.has_token() {
-                access::challenge(response.headers_mut());
-            }
-            response
-        });
-        self.finish(response, is_head)
-    }
-
     /// Every response passes through here.
     pub(super) fn finish(&self, response: Response<Body>, is_head: bool) -> Response<Body> {
         self.rejections.count(response.status());
         if is_head { without_body(response) } else { response }
-    }
-
-    async fn route(
-        self: &Arc<Self>,
-        mut request: Request<Body>,
-        rights: Rights,
-    ) -> Result<Response<Body>, ApiError> {
-        self.gate.check_browser(&request)?;
-        let path = request.uri().path();
-        let routes = if path.starts_with(api::CLIENT) {
-            &self.clients
-        } else if path.starts_with("/raft/") {
-            access::require(
-                if path == api::HEALTH { Rights::Stranger } else { Rights::Full },
-                rights,
-            )?;
-            // Boxed, so that the service's own requests do not carry this large future.
-            return Box::pin(admin::route(self, request)).await;
-        } else {
-            &self.attached
-        };
-        access::require(Rights::Client, rights)?;
-        let Some(routes) = routes.read().clone() else { return Err(self.unserved(path)) };
-        request.body_mut().limit(self.limits.max_body_size)?;
-        let busy =
-            || ApiError::of(ErrorKind::Overloaded, "too many requests are under way; try again");
-        let _share = self.requests.take(1).ok_or_else(busy)?;
-        let allowed = self.limits.request_timeout;
-        timeout(allowed, routes(request)).await.unwrap_or_else(|_| {
-            let message = format!("the request was not answered within {allowed:?}");
-            Err(raft_core::Error::new(ErrorKind::Timeout, message).with_outcome_unknown().into())
-        })
-    }
-
-    /// Never a 404: while a node starts or stops, that would read as "no such key".
-    fn unserved(&self, path: &str) -> ApiError {
-        let message = if path.starts_with(api::CLIENT) {
-            "this node is starting, or does not serve remote clients (see `Server::serve_clients`)"
-        } else {
-            "this node is starting, or has no routes of its own; its status is at /raft/ui"
-        };
-        let unserved = || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "not_serving", message);
-        self.endpoint().err().unwrap_or_else(unserved)
     }
 }
