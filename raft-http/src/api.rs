@@ -1,9 +1,12 @@
 //! The paths, headers and JSON bodies that servers and callers share.
+//!
+//! An answer may gain fields, so its reader ignores unknown ones. A request with an unknown field
+//! is refused, so that nothing is done in part.
 
 use std::str::FromStr;
 
 use hyper::HeaderMap;
-use raft_core::{DatabaseId, Index, MemberRole, NodeId, SessionId, Status, Term};
+use raft_core::{DatabaseId, Index, NodeId, SessionId, Term};
 use serde::{Deserialize, Serialize};
 
 use crate::ApiError;
@@ -59,7 +62,13 @@ pub(crate) struct View {
     pub database_id: Option<DatabaseId>,
     pub term: Term,
     pub leader: Option<NodeId>,
-    pub members: Vec<(NodeId, String)>,
+    pub members: Vec<Contact>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Contact {
+    pub id: NodeId,
+    pub address: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -89,30 +98,4 @@ pub(crate) struct Transferred {
 pub(crate) struct SnapshotTaken {
     pub id: NodeId,
     pub index: Index,
-}
-
-/// Every member's own word, gathered by one node.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Cluster {
-    /// There are no problems.
-    pub healthy: bool,
-    pub problems: Vec<String>,
-    pub database_id: Option<DatabaseId>,
-    pub term: Term,
-    pub leader: Option<NodeId>,
-    /// The node that gathered it.
-    pub seen_from: NodeId,
-    pub nodes: Vec<NodeReport>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct NodeReport {
-    pub id: NodeId,
-    pub address: String,
-    /// `None` if it is not a member.
-    pub membership: Option<MemberRole>,
-    /// Why it is not healthy.
-    pub problem: Option<String>,
-    /// `None` if it did not answer, or another node did.
-    pub status: Option<Status>,
 }

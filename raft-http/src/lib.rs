@@ -38,6 +38,7 @@ mod link;
 mod network;
 mod pool;
 mod quota;
+mod report;
 mod response;
 mod server;
 mod text;

@@ -4,7 +4,7 @@ use std::io;
 
 use clap::Subcommand;
 use hyper::Method;
-use raft_core::{BoxError, MemberChange, MemberRole, NodeId, Status};
+use raft_core::{BoxError, MemberChange, MemberRole, NodeId};
 use serde::Serialize;
 
 use super::lists::items;
@@ -13,6 +13,7 @@ use super::remote::Remote;
 use crate::address::Address;
 use crate::api;
 use crate::pool::{self, Call};
+use crate::report::NodeStatus;
 
 #[derive(Subcommand)]
 pub(super) enum Operation {
@@ -103,13 +104,13 @@ pub(super) async fn operate(remote: &Remote, operation: Operation) -> Result<(),
             (json_call(Method::PUT, api::VOTERS, &ids)?, format!("The voters are {ids:?}."))
         }
     };
-    remote.patiently::<Status>(&remote.member().await?, call).await?;
+    remote.patiently::<NodeStatus>(&remote.member().await?, call).await?;
     say(&done)
 }
 
 async fn init(remote: &Remote, force: bool) -> Result<(), BoxError> {
     let call = json_call(Method::POST, api::INIT, &api::Init { force })?;
-    let status: Status = remote.patiently(&remote.founder().await?, call).await?;
+    let status: NodeStatus = remote.patiently(&remote.founder().await?, call).await?;
     let database = status.database_id.ok_or("the node reports no database")?;
     let members: Vec<_> = status.members.iter().map(|member| member.id).collect();
     say(&format!("Founded database {database} with nodes {members:?}."))

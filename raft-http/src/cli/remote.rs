@@ -6,13 +6,14 @@ use std::time::Duration;
 use clap::Args;
 use futures::future::join_all;
 use hyper::Method;
-use raft_core::{BoxError, Error, ErrorKind, Result, Role, Status};
+use raft_core::{BoxError, Error, ErrorKind, Result};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::output::spinner;
 use crate::address::Address;
 use crate::pool::{self, Call, Pool};
+use crate::report::NodeStatus;
 use crate::{Credentials, api};
 
 /// Longer than a node waits for the other members.
@@ -90,7 +91,7 @@ impl Remote {
 
     /// The named node that is best placed to act for the cluster.
     pub async fn member(&self) -> Result<Address, BoxError> {
-        let statuses = self.ask_all::<Status>(api::STATUS).await?;
+        let statuses = self.ask_all::<NodeStatus>(api::STATUS).await?;
         let mut databases =
             statuses.iter().filter_map(|(at, status)| Some((at, status.database_id?)));
         let Some((here, ours)) = databases.next() else {
@@ -101,8 +102,7 @@ impl Remote {
             return Err(format!("{clash}; name the nodes of one cluster only").into());
         }
         let best = statuses.iter().max_by_key(|(_, status)| {
-            let inside = !matches!(status.role, Role::Waiting | Role::Removed);
-            (inside, status.leader.is_some(), status.term, status.role == Role::Leader)
+            (status.acts_as_member(), status.leader.is_some(), status.term, status.leads())
         });
         Ok(best.map_or(*here, |(address, _)| address).clone())
     }
@@ -112,7 +112,7 @@ impl Remote {
         // A script calls this right after starting the nodes, which may not listen yet.
         let deadline = Instant::now() + PATIENCE;
         let statuses = loop {
-            match self.ask_all::<Status>(api::STATUS).await {
+            match self.ask_all::<NodeStatus>(api::STATUS).await {
                 Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(100)).await,
                 answers => break answers?,
             }

@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::output::say;
 use super::remote::Remote;
-use crate::api::{self, Cluster, NodeReport};
+use crate::api;
+use crate::report::{Cluster, NodeReport};
 use crate::text::printable;
 
 const HEADINGS: [&str; 9] =
@@ -83,10 +84,10 @@ fn row(node: &NodeReport) -> Vec<String> {
             status.commit_index,
             status.last_log_index,
         ];
-        row.extend([status.role.to_string(), status.term.to_string()]);
+        row.extend([printable(&status.role), status.term.to_string()]);
         row.extend(indexes.map(|index| index.to_string()));
     } else {
-        row.extend(node.membership.map(|role| role.to_string()));
+        row.extend(node.membership.as_deref().map(printable));
         row.resize(HEADINGS.len() - 1, "-".to_owned());
     }
     row.push(String::from(match node {

@@ -242,7 +242,7 @@ fn view_call() -> Call {
 }
 
 fn addresses(view: &View) -> impl Iterator<Item = Address> {
-    view.members.iter().filter_map(|(_, address)| Address::parse(address).ok())
+    view.members.iter().filter_map(|member| Address::parse(&member.address).ok())
 }
 
 /// The cause is lasting only if every node's is.

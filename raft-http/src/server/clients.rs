@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use hyper::{HeaderMap, Request, Response};
 use raft_core::{
-    BoxError, Consistency, Error, ErrorKind, Index, Raft, RequestId, Role, Service, SessionHost,
-    Status,
+    BoxError, Consistency, Error, ErrorKind, Index, Member, Raft, RequestId, Role, Service,
+    SessionHost, Status,
 };
 use serde_json::json;
 use tokio::sync::watch;
@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use super::Shared;
 use super::attached::{self, Routes};
-use crate::api::{self, View};
+use crate::api::{self, Contact, View};
 use crate::response::typed_response;
 use crate::{ApiError, Body, json_response};
 
@@ -48,7 +48,8 @@ pub(super) fn routes<S: Service>(raft: Raft<S>, shared: Arc<Shared>) -> Routes {
 fn view_of(status: Status, version: u64) -> View {
     let Status { id, database_id, term, leader, role, stopped, members, .. } = status;
     let serving = !stopped && !matches!(role, Role::Waiting | Role::Removed);
-    let members = members.into_iter().map(|member| (member.id, member.address)).collect();
+    let members =
+        members.into_iter().map(|Member { id, address, .. }| Contact { id, address }).collect();
     View { version, id, serving, database_id, term, leader, members }
 }
 

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use hyper::Method;
-use raft_core::{Member, Role, Status};
+use raft_core::{Member, Status};
 use tokio::time::timeout;
 
 use crate::address::Address;
-use crate::api::{self, Cluster, NodeReport};
+use crate::api;
 use crate::pool::{Call, Pool};
+use crate::report::{Cluster, NodeReport, NodeStatus};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -23,13 +24,13 @@ pub(super) async fn gather(peers: &Pool, own: Status) -> Cluster {
     judge(own, answers)
 }
 
-async fn ask(peers: &Pool, own: &Status, member: &Member) -> Result<Status, String> {
+async fn ask(peers: &Pool, own: &Status, member: &Member) -> Result<NodeStatus, String> {
     if member.id == own.id {
-        return Ok(own.clone());
+        return Ok(NodeStatus::of(own));
     }
     let address = Address::parse(&member.address).map_err(|cause| cause.to_string())?;
     let status =
-        timeout(PATIENCE, peers.json::<Status>(&address, Call::new(Method::GET, api::STATUS)));
+        timeout(PATIENCE, peers.json::<NodeStatus>(&address, Call::new(Method::GET, api::STATUS)));
     let status =
         status.await.map_err(|_| format!("no answer from {address} within {PATIENCE:?}"))?;
     let status = status.map_err(|error| error.message().to_owned())?;
@@ -43,24 +44,26 @@ async fn ask(peers: &Pool, own: &Status, member: &Member) -> Result<Status, Stri
 }
 
 /// `answers` is in the order of `own.members`.
-fn judge(own: Status, answers: Vec<Result<Status, String>>) -> Cluster {
-    let statuses = || answers.iter().flatten().chain([&own]);
+fn judge(own: Status, answers: Vec<Result<NodeStatus, String>>) -> Cluster {
+    let own_word = NodeStatus::of(&own);
+    let statuses = || answers.iter().flatten().chain([&own_word]);
     let term = statuses().map(|status| status.term).max().unwrap_or(own.term);
-    let leader = statuses().find(|status| status.role == Role::Leader && status.term == term);
-    let report = |(member, answer): (&Member, &Result<Status, String>)| NodeReport {
+    let leader = statuses().find(|status| status.leads() && status.term == term);
+    let report = |(member, answer): (&Member, &Result<NodeStatus, String>)| NodeReport {
         id: member.id,
         address: member.address.clone(),
-        membership: Some(member.role),
+        membership: Some(member.role.to_string()),
         problem: match answer {
             Ok(status) => problem(member, status, leader),
             Err(cause) => Some(cause.clone()),
         },
         status: answer.as_ref().ok().cloned(),
+        ..NodeReport::default()
     };
     let mut nodes: Vec<_> = own.members.iter().zip(&answers).map(report).collect();
     if own.member(own.id).is_none() {
-        let (id, address, status) = (own.id, own.address.clone(), Some(own.clone()));
-        nodes.push(NodeReport { id, address, membership: None, problem: None, status });
+        let (id, address, status) = (own.id, own.address.clone(), Some(own_word.clone()));
+        nodes.push(NodeReport { id, address, status, ..NodeReport::default() });
     }
 
     let mut problems = Vec::new();
@@ -81,15 +84,16 @@ fn judge(own: Status, answers: Vec<Result<Status, String>>) -> Cluster {
         leader,
         seen_from: own.id,
         nodes,
+        rest: Default::default(),
     }
 }
 
-fn problem(member: &Member, status: &Status, leader: Option<&Status>) -> Option<String> {
+fn problem(member: &Member, status: &NodeStatus, leader: Option<&NodeStatus>) -> Option<String> {
     let progress =
         leader.and_then(|leader| leader.followers.iter().find(|seen| seen.id == member.id));
     let problem = match progress {
         _ if member.rejoining => "it lost its storage, and has no vote until it has caught up",
-        _ if matches!(status.role, Role::Waiting | Role::Removed) => "it does not act as a member",
+        _ if !status.acts_as_member() => "it does not act as a member",
         _ if status.leader.is_none() => "it knows no leader",
         Some(progress) if !progress.reachable => "the leader does not hear from it",
         Some(progress) if progress.receiving_snapshot => "it is catching up from a snapshot",
