@@ -39,8 +39,8 @@ pub(crate) struct ErrorBody {
 }
 
 impl ApiError {
-    /// An error of the service's own. `code` is for programs, and `message` says what happened
-    /// and what to do.
+    /// An error of the service's own. `code` is for programs, in snake case, and `message` says
+    /// what happened and what to do.
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
         Self {
             status,
@@ -97,22 +97,31 @@ impl std::error::Error for ApiError {}
 
 /// The error that a response stands for.
 pub(crate) fn decode_error(status: StatusCode, body: &[u8]) -> Error {
-    let Ok(body) = serde_json::from_slice::<ErrorBody>(body) else {
+    let is_code =
+        |code: &str| code.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
+    let body = serde_json::from_slice::<ErrorBody>(body).ok().filter(|body| is_code(&body.error));
+    let Some(body) = body else {
         // A proxy may say this after it has passed the request on.
         let message = format!("the answer, {status}, is not that of a Raft node");
         return Error::new(ErrorKind::Network, message).with_outcome_unknown();
     };
     let named: Result<_, serde::de::value::Error> =
         ErrorKind::deserialize(body.error.into_deserializer());
+    let in_doubt = match status.as_u16() {
+        400..500 | 503 => false,
+        // A gateway can have errors of the same shape.
+        500 => named.is_err(),
+        _ => true,
+    };
     let kind = named.unwrap_or(match status.as_u16() {
         401 | 403 => ErrorKind::Unauthorized,
         408 | 504 => ErrorKind::Timeout,
-        503 => ErrorKind::Network,
+        502 | 503 => ErrorKind::Network,
         400..500 => ErrorKind::InvalidRequest,
         _ => ErrorKind::Internal,
     });
     let error = Error::new(kind, printable(&body.message)).with_leader(body.leader);
-    if status == StatusCode::GATEWAY_TIMEOUT { error.with_outcome_unknown() } else { error }
+    if in_doubt { error.with_outcome_unknown() } else { error }
 }
 
 #[cfg(test)]
@@ -147,6 +156,23 @@ mod tests {
                 let json = serde_json::to_vec(&sent.body).unwrap();
                 assert_eq!(decode_error(sent.status, &json), error);
             }
+        }
+    }
+
+    #[test]
+    fn an_unknown_code_is_read_by_its_status() {
+        use ErrorKind::*;
+        for (status, code, kind, unknown) in [
+            (409, "from_a_later_release", InvalidRequest, false),
+            (503, "from_a_later_release", Network, false),
+            (504, "from_a_later_release", Timeout, true),
+            (500, "server_error", Internal, true),
+            (502, "bad_gateway", Network, true),
+            (503, "Service Unavailable", Network, true),
+        ] {
+            let body = format!(r#"{{"error":"{code}","message":"why","hint":[1]}}"#);
+            let error = decode_error(StatusCode::from_u16(status).unwrap(), body.as_bytes());
+            assert_eq!((error.kind(), error.is_outcome_unknown()), (kind, unknown), "{code}");
         }
     }
 

@@ -1,9 +1,9 @@
 //! Building responses.
 
 use hyper::Response;
-use hyper::StatusCode;
 use hyper::body::Body as _;
 use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
+use raft_core::{Error, ErrorKind};
 use serde::Serialize;
 
 use crate::{ApiError, Body};
@@ -17,13 +17,24 @@ impl ApiError {
     }
 }
 
-/// A 200 response with `value` as its JSON body, or a 500 if it has no JSON form.
+/// A 200 response with `value` as its JSON body.
+///
+/// A value with no JSON form gives a 504. It may be the result of a write, and any other error
+/// would say that the write was not applied.
+///
+/// ```
+/// use std::collections::BTreeMap;
+///
+/// assert_eq!(raft_http::json_response(&BTreeMap::from([("total", 5)])).status(), 200);
+/// assert_eq!(raft_http::json_response(&BTreeMap::from([((1, 2), 5)])).status(), 504);
+/// ```
 pub fn json_response(value: &impl Serialize) -> Response<Body> {
     match serde_json::to_vec(value) {
         Ok(json) => typed_response("application/json", json),
         Err(cause) => {
             let message = format!("the answer has no JSON form: {cause}");
-            ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", message).into_response()
+            let error = Error::new(ErrorKind::Internal, message).with_outcome_unknown();
+            ApiError::from(error).into_response()
         }
     }
 }
