@@ -89,7 +89,8 @@ pub(super) fn require(needed: Rights, held: Rights) -> Result<(), ApiError> {
         _ if held >= needed => Ok(()),
         Rights::Stranger => Err(ApiError::of(
             ErrorKind::Unauthorized,
-            "credentials are missing or wrong; show the cluster's token or a certificate from its CA",
+            "credentials are missing or wrong; show the cluster's token or a certificate from \
+             its CA",
         )),
         _ => Err(forbidden("these credentials are a client's, and give no peer or admin rights")),
     }

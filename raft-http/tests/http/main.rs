@@ -11,3 +11,4 @@ mod routes;
 mod support;
 mod tls;
 mod ui;
+mod wire;

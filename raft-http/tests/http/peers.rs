@@ -1,6 +1,6 @@
 use raft_core::{Builder, Config, MemberChange, MemberRole, RaftNetwork, testing};
 use raft_http::{Client, Credentials, HttpNetwork};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
 use crate::support::*;
@@ -106,11 +106,7 @@ pub async fn open_link(address: &str) -> TcpStream {
     let head = "GET /raft/v1/link HTTP/1.1\r\nhost: any.example\r\nconnection: upgrade\r\n\
                 upgrade: raft-link/2, raft-link/1\r\nraft-timeout-ms: 500\r\n\r\n";
     stream.write_all(head.as_bytes()).await.unwrap();
-    let mut answer = Vec::new();
-    while !answer.ends_with(b"\r\n\r\n") {
-        answer.push(stream.read_u8().await.unwrap());
-    }
-    assert_mentions(String::from_utf8(answer).unwrap(), "101 Switching");
+    assert_mentions(read_head(&mut stream).await, "101 Switching");
     stream
 }
 

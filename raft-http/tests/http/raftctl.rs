@@ -122,6 +122,29 @@ async fn a_damaged_download_leaves_the_earlier_backup_alone() {
 }
 
 #[tokio::test]
+async fn a_newer_nodes_roles_and_fields_are_passed_on() {
+    let node = single(HttpNetwork::builder()).await;
+    let mut cluster = call(&node.address, "GET /raft/v1/cluster", "").await.ok();
+    for role in ["membership", "status/role", "status/members/0/role"] {
+        *cluster.pointer_mut(&format!("/nodes/0/{role}")).unwrap() = "witness".into();
+    }
+    for object in ["", "/nodes/0", "/nodes/0/status", "/nodes/0/status/members/0"] {
+        cluster.pointer_mut(object).unwrap()["later"] = u64::MAX.into();
+    }
+    let app = axum::Router::new()
+        .route("/raft/v1/cluster", axum::routing::get(cluster.to_string()))
+        .fallback(cluster["nodes"][0]["status"].to_string());
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(axum::serve(listener, app).into_future());
+
+    assert_mentions(run(&address, "status").await.unwrap(), " witness ");
+    let printed = run(&address, "status --json").await.unwrap();
+    assert_eq!(serde_json::from_str::<Value>(&printed).unwrap(), cluster);
+    assert_eq!(run(&address, "promote 1").await.unwrap(), "Node 1 is a voter.\n");
+}
+
+#[tokio::test]
 async fn a_wrong_command_line_gets_its_cause() {
     assert_mentions(raftctl(["status"]).await.unwrap_err(), "--cluster");
     assert_mentions(run("127.0.0.1", "status").await.unwrap_err(), "no port");

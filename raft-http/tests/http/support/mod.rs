@@ -13,7 +13,7 @@ use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
 pub use proxy::{Mode, Proxy};
-pub use request::{Reply, call, connect, exchange, request};
+pub use request::{Reply, call, connect, exchange, read_head, request};
 
 /// Only a hang gets this far.
 pub const PATIENCE: Duration = Duration::from_secs(60);
