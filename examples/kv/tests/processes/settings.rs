@@ -22,7 +22,8 @@ async fn a_file_works_as_any_editor_saves_it() {
         let settings = format!(
             "# Café\nid = {}\nlisten = \"http://{}/\"\ndata_dir = '{}'\nstorage = \"RocksDB\"\n\
              join = [\"{a}, http://{b}\", \" {c} {d},\"]\nelection-timeout = \"500 ms\"\n\
-             snapshot-log-size = \"64 mb\"\nlease_reads = true\nmax_clock_drift = 0.2\npriority = 7\n",
+             snapshot-log-size = \"64 mb\"\nlease_reads = true\nmax_clock_drift = 0.2\n\
+             priority = 7\n",
             node.id,
             node.address(),
             node.data_dir.display(),
