@@ -26,7 +26,7 @@ impl Address {
         if credentials.tls.is_none() && typed.trim().to_ascii_lowercase().starts_with("https://") {
             return Err(invalid(format!(
                 "{typed:?} asks for TLS, but there are no TLS credentials; give them (--tls-ca, \
-                 or `Credentials::tls`), or write the address as HOST:PORT"
+                 or `Credentials::tls_files`), or write the address as HOST:PORT"
             )));
         }
         Ok(())

@@ -13,7 +13,7 @@ use crate::text::invalid;
 /// ```
 /// use raft_http::{HttpNetwork, Limits};
 ///
-/// let limits = Limits::default().max_connections(500).max_body_size(1 << 20);
+/// let limits = Limits::new().max_connections(500).max_body_size(1 << 20);
 /// let builder = HttpNetwork::builder().limits(limits);
 /// ```
 #[derive(Clone, Debug)]
@@ -26,7 +26,7 @@ pub struct Limits {
     pub(crate) answer_memory: usize,
     pub(crate) handshake_timeout: Duration,
     pub(crate) body_timeout: Duration,
-    pub(crate) request_timeout: Duration,
+    pub(crate) handler_timeout: Duration,
     pub(crate) idle_timeout: Duration,
 }
 
@@ -40,13 +40,18 @@ impl Default for Limits {
             answer_memory: 128 << 20,
             handshake_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
-            request_timeout: Duration::from_secs(60),
+            handler_timeout: Duration::from_secs(60),
             idle_timeout: Duration::from_secs(120),
         }
     }
 }
 
 impl Limits {
+    /// The default limits.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// How many connections are served at once. Past it, requests get 503, while peers and health
     /// checks still get in. Keep it under the process's limit on open files. Default 4,096.
     pub fn max_connections(self, max_connections: usize) -> Self {
@@ -94,8 +99,8 @@ impl Limits {
 
     /// How long the service's own routes may take to begin a response. Then the caller gets 504.
     /// Default 60 s.
-    pub fn request_timeout(self, request_timeout: Duration) -> Self {
-        Self { request_timeout, ..self }
+    pub fn handler_timeout(self, handler_timeout: Duration) -> Self {
+        Self { handler_timeout, ..self }
     }
 
     /// A connection that makes no progress for this long is closed, within as long again.
@@ -120,7 +125,7 @@ impl Limits {
         let timeouts = [
             ("handshake_timeout", self.handshake_timeout),
             ("body_timeout", self.body_timeout),
-            ("request_timeout", self.request_timeout),
+            ("handler_timeout", self.handler_timeout),
             ("idle_timeout", self.idle_timeout),
         ];
         for (name, value) in timeouts {

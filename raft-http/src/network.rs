@@ -24,7 +24,7 @@ const BACKLOG: u32 = 4096;
 ///
 /// let network = HttpNetwork::builder()
 ///     .advertise("node1.example:7001")
-///     .credentials(Credentials::new().tls("node1.pem", "node1.key", "ca.pem")?)
+///     .credentials(Credentials::new().tls_files("node1.pem", "node1.key", "ca.pem")?)
 ///     .bind("0.0.0.0:7001")
 ///     .await?;
 /// # Ok(()) }
@@ -134,8 +134,8 @@ pub struct NetworkBuilder {
 
 impl NetworkBuilder {
     /// The address that peers dial. The default is the one listened on.
-    pub fn advertise(self, address: impl Into<String>) -> Self {
-        Self { advertise: Some(address.into()), ..self }
+    pub fn advertise(self, address: impl AsRef<str>) -> Self {
+        Self { advertise: Some(address.as_ref().to_owned()), ..self }
     }
 
     /// What this node asks of its callers, and shows to its peers.

@@ -51,8 +51,8 @@ impl Remote {
             return Err("name a node with --cluster HOST:PORT, or set RAFTCTL_CLUSTER".into());
         }
         let mut credentials = match (tls_cert, tls_key, tls_ca) {
-            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls(cert, key, ca)?,
-            (None, None, Some(ca)) => Credentials::new().tls_ca(ca)?,
+            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls_files(cert, key, ca)?,
+            (None, None, Some(ca)) => Credentials::new().tls_ca_file(ca)?,
             (None, None, None) => Credentials::new(),
             _ => return Err("a certificate needs all of --tls-cert, --tls-key and --tls-ca".into()),
         };

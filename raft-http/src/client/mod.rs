@@ -62,7 +62,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
 /// let client = Client::<Counter>::connect([address]).await?;
 /// assert_eq!(client.propose(5).await?, 5); // Exactly once, through any failover.
 /// assert_eq!(client.query(()).await?, 5);
-/// client.close().await?;
+/// client.release_session().await?;
 /// # raft.shutdown().await?;
 /// # Ok(()) }
 /// ```
@@ -81,7 +81,7 @@ impl<S: Service> Client<S> {
     /// # Errors
     ///
     /// As for [`ClientBuilder::connect`].
-    pub async fn connect(addresses: impl IntoIterator<Item: Into<String>>) -> Result<Self> {
+    pub async fn connect(addresses: impl IntoIterator<Item: AsRef<str>>) -> Result<Self> {
         Self::builder().connect(addresses).await
     }
 
@@ -103,6 +103,9 @@ impl<S: Service> Client<S> {
     /// Applies a command exactly once, and returns its response. The client opens a session for
     /// this, and another if that one expires. If the future is dropped, the command is applied at
     /// most once.
+    ///
+    /// The state machine sees that session like any other, but it can end at any time while the
+    /// client goes on. To tie locks or claims to a session, use [`session`](Self::session).
     ///
     /// # Errors
     ///
@@ -174,14 +177,15 @@ impl<S: Service> Client<S> {
         Ok(session.with_timeout(self.timeout))
     }
 
-    /// Ends the client's session now. A program that is about to exit calls this, so that the
-    /// cluster need not wait for it to expire. A later write through a clone opens another. If
-    /// the future is dropped, the session still ends or expires.
+    /// Ends the session that [`propose`](Self::propose) uses, for every clone. A program that is
+    /// about to exit calls this, so that the cluster need not wait for it to expire. Writes under
+    /// way may fail, and a later one opens another session. If the future is dropped, the session
+    /// still ends or expires.
     ///
     /// # Errors
     ///
     /// As for [`Session::close`].
-    pub async fn close(self) -> Result<()> {
+    pub async fn release_session(&self) -> Result<()> {
         let session = self.session.lock().await.take();
         match session {
             Some(session) => session.with_timeout(self.timeout).close().await,
@@ -221,7 +225,7 @@ impl<S: Service> fmt::Debug for Client<S> {
 /// use raft_http::{Client, Credentials};
 ///
 /// let client = Client::<Counter>::builder()
-///     .credentials(Credentials::new().tls("app.pem", "app.key", "ca.pem")?)
+///     .credentials(Credentials::new().tls_files("app.pem", "app.key", "ca.pem")?)
 ///     .timeout(std::time::Duration::from_secs(5))
 ///     .connect(["node1.example:7001", "node2.example:7001"])
 ///     .await?;
@@ -262,10 +266,11 @@ impl<S: Service> ClientBuilder<S> {
     /// have another database, or what each address answered once the timeout is over.
     pub async fn connect(
         self,
-        addresses: impl IntoIterator<Item: Into<String>>,
+        addresses: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<Client<S>> {
         let Self { credentials, database_id, timeout, .. } = self;
-        let addresses: Vec<String> = addresses.into_iter().map(Into::into).collect();
+        let addresses: Vec<String> =
+            addresses.into_iter().map(|typed| typed.as_ref().to_owned()).collect();
         let seeds = Address::parse_list(&addresses, &credentials)
             .map_err(|cause| Error::new(ErrorKind::InvalidConfig, cause.to_string()))?;
         let router = Router::new(seeds, credentials, database_id);

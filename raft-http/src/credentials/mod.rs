@@ -89,7 +89,7 @@ impl Credentials {
     /// # Errors
     ///
     /// A file cannot be read or has the wrong content, or the key is not the certificate's.
-    pub fn tls(
+    pub fn tls_files(
         self,
         cert: impl AsRef<Path>,
         key: impl AsRef<Path>,
@@ -104,7 +104,7 @@ impl Credentials {
     /// # Errors
     ///
     /// The file cannot be read, or holds no certificate.
-    pub fn tls_ca(self, ca: impl AsRef<Path>) -> io::Result<Self> {
+    pub fn tls_ca_file(self, ca: impl AsRef<Path>) -> io::Result<Self> {
         Ok(Self { tls: Some(Tls::load(ca.as_ref(), None)?), ..self })
     }
 

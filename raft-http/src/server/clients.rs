@@ -82,7 +82,7 @@ impl<S: Service> Clients<S> {
 
     async fn next_view(&self, known: Option<u64>) -> View {
         let mut view = self.view.clone();
-        let patience = LONGEST_WAIT.min(self.shared.limits.request_timeout / 2);
+        let patience = LONGEST_WAIT.min(self.shared.limits.handler_timeout / 2);
         let _ = timeout(patience, view.wait_for(|view| Some(view.version) != known)).await;
         view.borrow().clone()
     }

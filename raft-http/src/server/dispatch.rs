@@ -50,7 +50,7 @@ async fn route(
     request.body_mut().limit(shared.limits.max_body_size)?;
     let busy = || ApiError::of(ErrorKind::Overloaded, "too many requests are under way; try again");
     let _share = shared.requests.take(1).ok_or_else(busy)?;
-    let allowed = shared.limits.request_timeout;
+    let allowed = shared.limits.handler_timeout;
     timeout(allowed, routes(request)).await.unwrap_or_else(|_| {
         let message = format!("the request was not answered within {allowed:?}");
         Err(Error::new(ErrorKind::Timeout, message).with_outcome_unknown().into())

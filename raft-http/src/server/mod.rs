@@ -47,7 +47,7 @@ impl Server {
     /// `Router`, the feature `tower` has `attach_service`.
     ///
     /// The handler's future is dropped if its caller leaves, or after
-    /// [`request_timeout`](crate::Limits::request_timeout). If `handler` holds a [`Raft`], the
+    /// [`handler_timeout`](crate::Limits::handler_timeout). If `handler` holds a [`Raft`], the
     /// node runs until [`shutdown`](raft_core::Node::shutdown), which drops the handler.
     ///
     /// ```

@@ -23,7 +23,7 @@ async fn reads_of_every_consistency_see_the_write() {
         assert!(read.value == 3 && read.index >= written.index);
     }
     assert_eq!(client.session().await.unwrap().propose("d".into()).await.unwrap(), 4);
-    client.close().await.unwrap();
+    client.release_session().await.unwrap();
     until("both sessions to end", async || nodes[0].metrics().sessions == 0).await;
 }
 
@@ -175,7 +175,7 @@ async fn every_call_can_be_spawned() {
         client.propose("a".into()).await?;
         client.session().await?.propose("b".into()).await?;
         let total = client.query(()).await?;
-        client.close().await.map(|()| total)
+        client.release_session().await.map(|()| total)
     };
     assert_eq!(tokio::spawn(calls).await.unwrap(), Ok(2));
 }

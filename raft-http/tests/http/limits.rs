@@ -26,7 +26,7 @@ pub async fn metric_becomes(address: &str, line: &str) {
 
 #[tokio::test]
 async fn a_large_body_is_refused_from_its_header() {
-    let node = limited(Limits::default()).await;
+    let node = limited(Limits::new()).await;
     let stream = connect(&node.address).await;
     let asking = head("PUT /echo", "content-length: 1048577\r\nexpect: 100-continue");
     assert!(exchange(stream, &asking).await.starts_with("HTTP/1.1 413"));
@@ -35,7 +35,7 @@ async fn a_large_body_is_refused_from_its_header() {
 
 #[tokio::test]
 async fn a_caller_that_sends_all_of_a_large_body_first_still_reads_its_refusal() {
-    let node = limited(Limits::default()).await;
+    let node = limited(Limits::new()).await;
     let body = vec![b'x'; 20 << 20];
     let declared = [head("PUT /echo", "content-length: 20971520"), body.clone()].concat();
     let chunked = [
@@ -51,7 +51,7 @@ async fn a_caller_that_sends_all_of_a_large_body_first_still_reads_its_refusal()
 
 #[tokio::test]
 async fn bodies_share_one_memory_budget() {
-    let node = limited(Limits::default().max_body_size(1000).body_memory(1500)).await;
+    let node = limited(Limits::new().max_body_size(1000).body_memory(1500)).await;
     let mut slow = connect(&node.address).await;
     slow.write_all(&head("PUT /echo", "content-length: 1000")).await.unwrap();
     metric_becomes(&node.address, "raft_http_body_bytes 1000").await;
@@ -63,17 +63,17 @@ async fn bodies_share_one_memory_budget() {
 
 #[tokio::test]
 async fn a_slow_body_and_a_slow_handler_time_out() {
-    let node = limited(Limits::default().body_timeout(SHORT)).await;
+    let node = limited(Limits::new().body_timeout(SHORT)).await;
     let stalled =
         exchange(connect(&node.address).await, &head("PUT /echo", "content-length: 9")).await;
     assert!(stalled.starts_with("HTTP/1.1 408"), "{stalled}");
-    let node = limited(Limits::default().request_timeout(SHORT)).await;
+    let node = limited(Limits::new().handler_timeout(SHORT)).await;
     call(&node.address, "GET /hang", "").await.refused(504, "timeout");
 }
 
 #[tokio::test]
 async fn excess_requests_are_refused_and_admin_routes_still_answer() {
-    let node = limited(Limits::default().max_requests(1)).await;
+    let node = limited(Limits::new().max_requests(1)).await;
     let mut waiting = connect(&node.address).await;
     waiting.write_all(&head("GET /hang", "accept: */*")).await.unwrap();
     metric_becomes(&node.address, "raft_http_requests 1").await;
@@ -84,7 +84,7 @@ async fn excess_requests_are_refused_and_admin_routes_still_answer() {
 
 #[tokio::test]
 async fn a_flood_of_connections_keeps_out_clients_but_no_peer() {
-    let node = limited(Limits::default().max_connections(2).handshake_timeout(2 * PATIENCE)).await;
+    let node = limited(Limits::new().max_connections(2).handshake_timeout(2 * PATIENCE)).await;
     let mut flood = Vec::new();
     for _ in 0..100 {
         flood.push(connect(&node.address).await);
@@ -102,7 +102,7 @@ async fn a_flood_of_connections_keeps_out_clients_but_no_peer() {
 
 #[tokio::test]
 async fn a_connection_that_never_finishes_its_handshake_is_closed() {
-    let node = limited(Limits::default().handshake_timeout(SHORT)).await;
+    let node = limited(Limits::new().handshake_timeout(SHORT)).await;
     for opening in
         [&b""[..], b"GET /raft/v1/sta", b"PRI * HTTP/2.0\r\n", b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"]
     {
@@ -113,7 +113,7 @@ async fn a_connection_that_never_finishes_its_handshake_is_closed() {
 #[tokio::test]
 async fn idle_connections_and_half_open_links_are_closed() {
     let second = Duration::from_secs(1);
-    let node = limited(Limits::default().handshake_timeout(2 * second).idle_timeout(SHORT)).await;
+    let node = limited(Limits::new().handshake_timeout(2 * second).idle_timeout(SHORT)).await;
     let kept_alive = b"GET /raft/v1/health HTTP/1.1\r\nhost: localhost\r\n\r\n";
     assert_mentions(exchange(connect(&node.address).await, kept_alive).await, "200 OK");
     assert_eq!(exchange(open_link(&node.address).await, b"").await, "");
@@ -122,10 +122,10 @@ async fn idle_connections_and_half_open_links_are_closed() {
 #[tokio::test]
 async fn a_limit_out_of_range_is_named() {
     for (limits, name) in [
-        (Limits::default().max_connections(0), "max_connections"),
-        (Limits::default().body_memory(1), "body_memory"),
-        (Limits::default().answer_memory(0), "answer_memory"),
-        (Limits::default().idle_timeout(Duration::MAX), "idle_timeout"),
+        (Limits::new().max_connections(0), "max_connections"),
+        (Limits::new().body_memory(1), "body_memory"),
+        (Limits::new().answer_memory(0), "answer_memory"),
+        (Limits::new().idle_timeout(Duration::MAX), "idle_timeout"),
     ] {
         assert_mentions(
             HttpNetwork::builder().limits(limits).bind("127.0.0.1:0").await.unwrap_err(),

@@ -48,7 +48,7 @@ async fn serve(limits: Limits) -> (String, Client<Repeater>) {
 
 #[tokio::test]
 async fn an_unread_answer_holds_back_large_reads_and_no_write() {
-    let (address, client) = serve(Limits::default().answer_memory(1 << 20)).await;
+    let (address, client) = serve(Limits::new().answer_memory(1 << 20)).await;
     let asking = |size: usize| Repeater::encode_query(&("x".into(), size)).unwrap();
     // Far more than the sockets' buffers take.
     let (mut slow, query) = (connect(&address).await, asking(48 << 20));
@@ -68,7 +68,7 @@ async fn an_unread_answer_holds_back_large_reads_and_no_write() {
 
 #[tokio::test]
 async fn a_query_counts_while_it_waits() {
-    let (address, client) = serve(Limits::default().max_body_size(1000).body_memory(1500)).await;
+    let (address, client) = serve(Limits::new().max_body_size(1000).body_memory(1500)).await;
     let query = ("x".repeat(900), 0);
     let encoded = Repeater::encode_query(&query).unwrap();
     let never = Consistency::Stale(Index::new(1 << 40));

@@ -31,7 +31,7 @@ impl Certs {
 
     fn credentials(&self, name: &str) -> Credentials {
         let [cert, key, ca] = self.files(name);
-        Credentials::new().tls(cert, key, ca).unwrap()
+        Credentials::new().tls_files(cert, key, ca).unwrap()
     }
 
     fn network(&self) -> NetworkBuilder {
@@ -85,7 +85,7 @@ async fn a_certificate_gives_the_rights_of_its_kind() {
         connect(ours.credentials("app")).await.unwrap().propose("abc".into()).await.unwrap(),
         3
     );
-    let anonymous = Credentials::new().tls_ca(ours.path("ca.pem")).unwrap();
+    let anonymous = Credentials::new().tls_ca_file(ours.path("ca.pem")).unwrap();
     assert_eq!(connect(anonymous).await.unwrap_err().kind(), ErrorKind::Unauthorized);
 }
 
@@ -98,7 +98,7 @@ async fn a_token_works_over_tls_without_a_certificate() {
     )
     .await;
     let credentials =
-        Credentials::new().tls_ca(certs.path("ca.pem")).unwrap().token("secret").unwrap();
+        Credentials::new().tls_ca_file(certs.path("ca.pem")).unwrap().token("secret").unwrap();
     let client = Client::<Journal>::builder().credentials(credentials).connect([&node.address]);
     assert_eq!(client.await.unwrap().query(()).await.unwrap(), 0);
 }
@@ -147,7 +147,7 @@ async fn a_wrong_pem_file_is_named_and_not_quoted() {
         ("absent.pem", "node1.key", "absent.pem"),
     ] {
         let error = Credentials::new()
-            .tls(certs.path(cert), certs.path(key), certs.path("ca.pem"))
+            .tls_files(certs.path(cert), certs.path(key), certs.path("ca.pem"))
             .unwrap_err();
         assert!(!error.to_string().contains(secret.lines().nth(2).unwrap()));
         assert_mentions(error, cause);

@@ -143,7 +143,7 @@ async fn a_client_sends_these_requests_and_ignores_what_it_does_not_know() {
     for waited in ["keep-alive", "raft-known-view"] {
         until(waited, async || seen.lock().iter().any(|line| line.contains(waited))).await;
     }
-    client.close().await.unwrap();
+    client.release_session().await.unwrap();
 
     let expected = [
         "GET /raft/v1/client/view []",

@@ -87,7 +87,7 @@ impl Change {
         let client = self.connection.open().await?;
         let result =
             client.propose_indexed(Command { key: bytes(&self.key), condition, action }).await;
-        let _ = tokio::time::timeout(CLOSE_TIMEOUT, client.close()).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, client.release_session()).await;
 
         let Indexed { value, index, .. } = result.map_err(|error| {
             if !error.is_outcome_unknown() {

@@ -32,8 +32,8 @@ impl CredentialFlags {
     pub fn load(&self) -> Result<Credentials, Failure> {
         let credentials = match (&self.tls_cert, &self.tls_key, &self.tls_ca) {
             (None, None, None) => Ok(Credentials::new()),
-            (None, None, Some(ca)) => Credentials::new().tls_ca(ca),
-            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls(cert, key, ca),
+            (None, None, Some(ca)) => Credentials::new().tls_ca_file(ca),
+            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls_files(cert, key, ca),
             _ => Err(io::Error::other("give --tls-cert, --tls-key and --tls-ca together")),
         };
         let with_token = |credentials: Credentials| match &self.token_file {

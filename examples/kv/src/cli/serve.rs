@@ -123,8 +123,7 @@ impl Serve {
         if let Some(file) = &self.client_token_file {
             credentials = credentials.client_token_file(file).map_err(Failure::usage)?;
         }
-        let limits =
-            self.max_connections.into_iter().fold(Limits::default(), Limits::max_connections);
+        let limits = self.max_connections.into_iter().fold(Limits::new(), Limits::max_connections);
         let limits = self.max_requests.into_iter().fold(limits, Limits::max_requests);
         let mut network =
             HttpNetwork::builder().credentials(credentials).insecure(self.insecure).limits(limits);
