@@ -7,7 +7,7 @@
 //! - [`Credentials`] and [`Limits`] keep strangers and overload out.
 //!
 //! ```
-//! # #[tokio::main] async fn main() -> std::io::Result<()> {
+//! # #[tokio::main] async fn main() -> raft_core::Result<()> {
 //! let network = raft_http::HttpNetwork::bind("127.0.0.1:0").await?;
 //! let server = network.server(); // Keep it, to attach routes once the node runs.
 //! println!("status page: http://{}/raft/ui", network.address());

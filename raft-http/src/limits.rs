@@ -1,9 +1,10 @@
 //! What a server takes from its callers.
 
-use std::io;
 use std::time::Duration;
 
-use crate::text::invalid;
+use raft_core::Result;
+
+use crate::text::misconfigured;
 
 /// Bounds on what callers can take from a [`Server`](crate::Server).
 ///
@@ -109,7 +110,7 @@ impl Limits {
         Self { idle_timeout, ..self }
     }
 
-    pub(crate) fn validate(&self) -> io::Result<()> {
+    pub(crate) fn validate(&self) -> Result<()> {
         let counts = [
             ("max_connections", self.max_connections, 1),
             ("max_requests", self.max_requests, 1),
@@ -119,7 +120,9 @@ impl Limits {
         ];
         for (name, value, least) in counts {
             if value < least {
-                return Err(invalid(format!("{name} is {value}, but must be at least {least}")));
+                return Err(misconfigured(format!(
+                    "{name} is {value}, but must be at least {least}"
+                )));
             }
         }
         let timeouts = [
@@ -131,7 +134,7 @@ impl Limits {
         for (name, value) in timeouts {
             if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&value) {
                 let message = format!("{name} is {value:?}, but must be from 10 ms to a day");
-                return Err(invalid(message));
+                return Err(misconfigured(message));
             }
         }
         Ok(())

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use parking_lot::Mutex;
-use raft_core::{Endpoint, Lane, Link, RaftNetwork, async_trait};
+use raft_core::{Endpoint, Error, ErrorKind, Lane, Link, RaftNetwork, Result, async_trait};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tokio::task::JoinHandle;
 
 use crate::address::Address;
 use crate::server::{Shared, listener};
-use crate::text::{about, invalid};
+use crate::text::{invalid, misconfigured};
 use crate::{Credentials, Limits, Server, link};
 
 const BACKLOG: u32 = 4096;
@@ -19,7 +19,7 @@ const BACKLOG: u32 = 4096;
 /// A [`RaftNetwork`] over HTTP. It also serves the admin routes, from the moment the node starts.
 ///
 /// ```no_run
-/// # async fn example() -> std::io::Result<()> {
+/// # async fn example() -> raft_core::Result<()> {
 /// use raft_http::{Credentials, HttpNetwork};
 ///
 /// let network = HttpNetwork::builder()
@@ -43,7 +43,7 @@ impl HttpNetwork {
     /// # Errors
     ///
     /// As for [`NetworkBuilder::bind`].
-    pub async fn bind(address: impl AsRef<str>) -> io::Result<Self> {
+    pub async fn bind(address: impl AsRef<str>) -> Result<Self> {
         Self::builder().bind(address).await
     }
 
@@ -159,28 +159,30 @@ impl NetworkBuilder {
     ///
     /// # Errors
     ///
-    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if an address, a limit or the credentials are
+    /// [`InvalidConfig`](ErrorKind::InvalidConfig) if an address, a limit or the credentials are
     /// invalid, or if the address is not on loopback and there are neither credentials nor
-    /// [`insecure`](Self::insecure). The system's error if the name does not resolve or the port
-    /// cannot be had.
-    pub async fn bind(self, address: impl AsRef<str>) -> io::Result<HttpNetwork> {
+    /// [`insecure`](Self::insecure). [`Network`](ErrorKind::Network) if the name does not resolve
+    /// or the port cannot be had.
+    pub async fn bind(self, address: impl AsRef<str>) -> Result<HttpNetwork> {
         self.validate()?;
-        let listen = Address::parse_listen(address.as_ref())?;
-        Address::check_scheme(address.as_ref(), &self.credentials)?;
+        let listen = Address::parse_listen(address.as_ref()).map_err(misconfigured)?;
+        Address::check_scheme(address.as_ref(), &self.credentials).map_err(misconfigured)?;
         let advertise = self.advertised()?;
-        let failed = |error| about(format_args!("cannot listen on {listen}"), error);
+        let failed = |cause: io::Error| {
+            Error::new(ErrorKind::Network, format!("cannot listen on {listen}: {cause}"))
+        };
         let found = lookup_host((listen.host.as_str(), listen.port)).await.map_err(failed)?;
         let found: Vec<_> = found.collect();
         let loopback = found.iter().all(|address| address.ip().to_canonical().is_loopback());
         if !loopback && self.credentials.is_open() && !self.insecure {
-            return Err(invalid(format!(
+            return Err(misconfigured(format!(
                 "{listen} is not a loopback address, and anyone who reaches it would control the \
                  cluster; set a token or TLS credentials, or allow it with --insecure \
                  (`insecure(true)` on the builder)"
             )));
         }
         let listener = listen_on_first(&found).map_err(failed)?;
-        let local_addr = listener.local_addr()?;
+        let local_addr = listener.local_addr().map_err(failed)?;
         let address = advertise.unwrap_or(Address { port: local_addr.port(), ..listen });
         if address.ip().is_some_and(|ip| ip.is_unspecified()) {
             tracing::warn!(%address, "other machines cannot dial this address; set --advertise");
@@ -196,21 +198,22 @@ impl NetworkBuilder {
     ///
     /// # Errors
     ///
-    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if there is no valid
+    /// [`InvalidConfig`](ErrorKind::InvalidConfig) if there is no valid
     /// [`advertise`](Self::advertise) address; a limit is invalid; there is neither a token nor
     /// [`insecure`](Self::insecure); or there is a client token and no token.
-    pub fn mounted(self) -> io::Result<HttpNetwork> {
+    pub fn mounted(self) -> Result<HttpNetwork> {
         self.validate()?;
-        let missing = || invalid("a mounted network needs `advertise`: your server's address");
+        let missing =
+            || misconfigured("a mounted network needs `advertise`: your server's address");
         let address = self.advertised()?.ok_or_else(missing)?;
         if self.credentials.has_client_token() && !self.credentials.has_token() {
-            return Err(invalid(
+            return Err(misconfigured(
                 "a mounted network checks no certificates, so with a client token alone every \
                  caller would have every right; set a token for peers as well",
             ));
         }
         if !self.credentials.has_token() && !self.insecure {
-            return Err(invalid(
+            return Err(misconfigured(
                 "anyone who reaches the mounted routes would control the cluster; set a token, \
                  or allow it with --insecure (`insecure(true)` on the builder)",
             ));
@@ -219,14 +222,14 @@ impl NetworkBuilder {
         Ok(self.finish(address, loopback, None))
     }
 
-    fn advertised(&self) -> io::Result<Option<Address>> {
+    fn advertised(&self) -> Result<Option<Address>> {
         self.advertise
             .as_ref()
-            .map(|typed| Address::parse_for(typed, &self.credentials))
+            .map(|typed| Address::parse_for(typed, &self.credentials).map_err(misconfigured))
             .transpose()
     }
 
-    fn validate(&self) -> io::Result<()> {
+    fn validate(&self) -> Result<()> {
         self.limits.validate()?;
         self.credentials.validate_for_node()
     }

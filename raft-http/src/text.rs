@@ -59,6 +59,11 @@ pub(crate) fn invalid(message: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, message.into())
 }
 
+/// What the public API makes of a setting or file that it cannot use.
+pub(crate) fn misconfigured(cause: impl ToString) -> raft_core::Error {
+    raft_core::Error::new(raft_core::ErrorKind::InvalidConfig, cause.to_string())
+}
+
 /// Names an error's subject, and keeps its kind.
 pub(crate) fn about(subject: impl std::fmt::Display, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{subject}: {error}"))

@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Credentials;
 use crate::address::Address;
+use crate::text::misconfigured;
 use host::Encoded;
 use router::Router;
 
@@ -43,7 +44,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
 /// #     fn apply(&mut self, _: Context, amount: i64) -> i64 { self.0 += amount; self.0 }
 /// #     fn query(&self, (): ()) -> i64 { self.0 }
 /// # }
-/// # #[tokio::main] async fn main() -> Result<(), raft_core::BoxError> {
+/// # #[tokio::main] async fn main() -> raft_core::Result<()> {
 /// use raft_http::{Client, HttpNetwork};
 ///
 /// // On each node:
@@ -221,7 +222,7 @@ impl<S: Service> fmt::Debug for Client<S> {
 /// # impl raft_core::Service for Counter {
 /// #     type Command = i64; type Response = i64; type Query = (); type Answer = i64;
 /// # }
-/// # async fn example() -> Result<(), raft_core::BoxError> {
+/// # async fn example() -> raft_core::Result<()> {
 /// use raft_http::{Client, Credentials};
 ///
 /// let client = Client::<Counter>::builder()
@@ -271,8 +272,7 @@ impl<S: Service> ClientBuilder<S> {
         let Self { credentials, database_id, timeout, .. } = self;
         let addresses: Vec<String> =
             addresses.into_iter().map(|typed| typed.as_ref().to_owned()).collect();
-        let seeds = Address::parse_list(&addresses, &credentials)
-            .map_err(|cause| Error::new(ErrorKind::InvalidConfig, cause.to_string()))?;
+        let seeds = Address::parse_list(&addresses, &credentials).map_err(misconfigured)?;
         let router = Router::new(seeds, credentials, database_id);
         let database_id = retry(Instant::now() + timeout, || router.target()).await?.database_id;
         router.follow();

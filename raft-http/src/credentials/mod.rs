@@ -4,14 +4,15 @@ mod rights;
 mod tls;
 mod token;
 
+use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
-use std::{fmt, io};
 
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
+use raft_core::Result;
 
-use crate::text::invalid;
+use crate::text::misconfigured;
 pub(crate) use rights::Rights;
 pub(crate) use tls::Tls;
 use token::Token;
@@ -22,12 +23,13 @@ use token::Token;
 /// shows them. A node with both takes either, over TLS. `Debug` shows no secret.
 ///
 /// Files are read at once, with blocking calls. They may be in UTF-8 or UTF-16, with a byte order
-/// mark and any line ends.
+/// mark and any line ends. Every error is an [`InvalidConfig`](raft_core::ErrorKind::InvalidConfig)
+/// that names the file, and never quotes it.
 ///
 /// ```
 /// let credentials = raft_http::Credentials::new().token("mBq1x0Yc")?.client_token("7dKw2pLe")?;
 /// assert!(!format!("{credentials:?}").contains("mBq1x0Yc"));
-/// # std::io::Result::Ok(())
+/// # raft_core::Result::Ok(())
 /// ```
 #[derive(Clone, Default)]
 #[must_use]
@@ -48,8 +50,8 @@ impl Credentials {
     /// # Errors
     ///
     /// Once trimmed, it is not 1 to 4,096 visible ASCII characters.
-    pub fn token(self, token: &str) -> io::Result<Self> {
-        Ok(Self { token: Some(Token::new(token)?), ..self })
+    pub fn token(self, token: &str) -> Result<Self> {
+        Ok(Self { token: Some(Token::new(token).map_err(misconfigured)?), ..self })
     }
 
     /// Like [`token`](Self::token), from a file.
@@ -57,8 +59,8 @@ impl Credentials {
     /// # Errors
     ///
     /// The file cannot be read, or holds no valid token.
-    pub fn token_file(self, path: impl AsRef<Path>) -> io::Result<Self> {
-        Ok(Self { token: Some(Token::read(path.as_ref())?), ..self })
+    pub fn token_file(self, path: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { token: Some(Token::read(path.as_ref()).map_err(misconfigured)?), ..self })
     }
 
     /// On a node, a second token. It opens the service's own routes and the remote client's, and
@@ -67,8 +69,8 @@ impl Credentials {
     /// # Errors
     ///
     /// As for [`token`](Self::token).
-    pub fn client_token(self, token: &str) -> io::Result<Self> {
-        Ok(Self { client_token: Some(Token::new(token)?), ..self })
+    pub fn client_token(self, token: &str) -> Result<Self> {
+        Ok(Self { client_token: Some(Token::new(token).map_err(misconfigured)?), ..self })
     }
 
     /// Like [`client_token`](Self::client_token), from a file.
@@ -76,8 +78,8 @@ impl Credentials {
     /// # Errors
     ///
     /// As for [`token_file`](Self::token_file).
-    pub fn client_token_file(self, path: impl AsRef<Path>) -> io::Result<Self> {
-        Ok(Self { client_token: Some(Token::read(path.as_ref())?), ..self })
+    pub fn client_token_file(self, path: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { client_token: Some(Token::read(path.as_ref()).map_err(misconfigured)?), ..self })
     }
 
     /// Mutual TLS, from PEM files: a certificate chain, its key, and the authorities to trust.
@@ -94,8 +96,9 @@ impl Credentials {
         cert: impl AsRef<Path>,
         key: impl AsRef<Path>,
         ca: impl AsRef<Path>,
-    ) -> io::Result<Self> {
-        let tls = Tls::load(ca.as_ref(), Some((cert.as_ref(), key.as_ref())))?;
+    ) -> Result<Self> {
+        let tls =
+            Tls::load(ca.as_ref(), Some((cert.as_ref(), key.as_ref()))).map_err(misconfigured)?;
         Ok(Self { tls: Some(tls), ..self })
     }
 
@@ -104,8 +107,8 @@ impl Credentials {
     /// # Errors
     ///
     /// The file cannot be read, or holds no certificate.
-    pub fn tls_ca_file(self, ca: impl AsRef<Path>) -> io::Result<Self> {
-        Ok(Self { tls: Some(Tls::load(ca.as_ref(), None)?), ..self })
+    pub fn tls_ca_file(self, ca: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { tls: Some(Tls::load(ca.as_ref(), None).map_err(misconfigured)?), ..self })
     }
 
     pub(crate) fn has_token(&self) -> bool {
@@ -120,15 +123,17 @@ impl Credentials {
         self.token.is_none() && self.tls.is_none()
     }
 
-    pub(crate) fn validate_for_node(&self) -> io::Result<()> {
+    pub(crate) fn validate_for_node(&self) -> Result<()> {
         if self.tls.as_ref().is_some_and(|tls| !tls.has_identity()) {
-            return Err(invalid("a node that uses TLS needs a certificate and a key of its own"));
+            return Err(misconfigured(
+                "a node that uses TLS needs a certificate and a key of its own",
+            ));
         }
         match (&self.token, &self.client_token) {
-            (_, Some(_)) if self.is_open() => {
-                Err(invalid("a client token needs a token or TLS credentials for peers as well"))
-            }
-            (Some(full), Some(client)) if full.matches(client.secret()) => Err(invalid(
+            (_, Some(_)) if self.is_open() => Err(misconfigured(
+                "a client token needs a token or TLS credentials for peers as well",
+            )),
+            (Some(full), Some(client)) if full.matches(client.secret()) => Err(misconfigured(
                 "the client token is the same as the token, so it would give every right",
             )),
             _ => Ok(()),

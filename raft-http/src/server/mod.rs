@@ -85,7 +85,7 @@ impl Server {
     /// a change that it began may still take effect.
     ///
     /// ```
-    /// # fn main() -> std::io::Result<()> {
+    /// # fn main() -> raft_core::Result<()> {
     /// use axum::{Router, extract::Request, routing::any};
     /// use raft_http::{Credentials, HttpNetwork};
     ///

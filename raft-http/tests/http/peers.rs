@@ -1,4 +1,4 @@
-use raft_core::{Builder, Config, MemberChange, MemberRole, RaftNetwork, testing};
+use raft_core::{Builder, Config, ErrorKind, MemberChange, MemberRole, RaftNetwork, testing};
 use raft_http::{Client, Credentials, HttpNetwork};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -137,7 +137,9 @@ async fn shutdown_closes_every_connection_and_frees_the_port() {
     // An address that no other test uses, so that nothing takes the port in between.
     let host = if cfg!(target_os = "linux") { "127.0.0.77" } else { "127.0.0.1" };
     let node = start(1, HttpNetwork::bind(format!("{host}:0")).await.unwrap(), |node| node).await;
-    assert_mentions(HttpNetwork::bind(&node.address).await.unwrap_err(), "cannot listen on");
+    let taken = HttpNetwork::bind(&node.address).await.unwrap_err();
+    assert_eq!(taken.kind(), ErrorKind::Network);
+    assert_mentions(taken, "cannot listen on");
     let (silent, link) = (connect(&node.address).await, open_link(&node.address).await);
     node.shutdown().await.unwrap();
     assert_eq!((exchange(silent, b"").await, exchange(link, b"").await), Default::default());

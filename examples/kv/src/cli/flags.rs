@@ -1,6 +1,5 @@
 //! Flags, and kinds of value, that several commands share.
 
-use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -31,16 +30,15 @@ pub struct CredentialFlags {
 impl CredentialFlags {
     pub fn load(&self) -> Result<Credentials, Failure> {
         let credentials = match (&self.tls_cert, &self.tls_key, &self.tls_ca) {
-            (None, None, None) => Ok(Credentials::new()),
-            (None, None, Some(ca)) => Credentials::new().tls_ca_file(ca),
-            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls_files(cert, key, ca),
-            _ => Err(io::Error::other("give --tls-cert, --tls-key and --tls-ca together")),
+            (None, None, None) => Credentials::new(),
+            (None, None, Some(ca)) => Credentials::new().tls_ca_file(ca)?,
+            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls_files(cert, key, ca)?,
+            _ => return Err(Failure::usage("give --tls-cert, --tls-key and --tls-ca together")),
         };
-        let with_token = |credentials: Credentials| match &self.token_file {
-            Some(file) => credentials.token_file(file),
-            None => Ok(credentials),
-        };
-        credentials.and_then(with_token).map_err(Failure::usage)
+        Ok(match &self.token_file {
+            Some(file) => credentials.token_file(file)?,
+            None => credentials,
+        })
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 use raft_core::offline::{self, Contents};
-use raft_core::{NodeId, RaftNetwork, StateMachine};
+use raft_core::{NodeId, StateMachine};
 use raft_http::HttpNetwork;
 use raft_kv::{MemoryStore, Store};
 use raft_memstore::InMemory;
@@ -166,7 +166,7 @@ async fn open(path: &Path) -> Result<File, Failure> {
 /// The address as a node would record it. A mounted network listens nowhere.
 fn canonical(typed: &str) -> Result<String, Failure> {
     let network = HttpNetwork::builder().advertise(typed).insecure(true).mounted();
-    Ok(RaftNetwork::address(&network.map_err(Failure::usage)?))
+    Ok(network?.address())
 }
 
 #[derive(Args)]

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use raft_core::{Builder, MemberRole, NodeId, Raft};
+use raft_core::{Builder, ErrorKind, MemberRole, NodeId, Raft};
 use raft_http::{HttpNetwork, Limits};
 use raft_kv::{Kv, MemoryStore, Store};
 use raft_memstore::{InMemory, MemStorage};
@@ -121,7 +121,7 @@ impl Serve {
     async fn bind(&self) -> Result<HttpNetwork, Failure> {
         let mut credentials = self.credentials.load()?;
         if let Some(file) = &self.client_token_file {
-            credentials = credentials.client_token_file(file).map_err(Failure::usage)?;
+            credentials = credentials.client_token_file(file)?;
         }
         let limits = self.max_connections.into_iter().fold(Limits::new(), Limits::max_connections);
         let limits = self.max_requests.into_iter().fold(limits, Limits::max_requests);
@@ -131,7 +131,7 @@ impl Serve {
             network = network.advertise(address);
         }
         network.bind(&self.listen).await.map_err(|cause| match cause.kind() {
-            io::ErrorKind::InvalidInput => Failure::usage(cause),
+            ErrorKind::InvalidConfig => cause.into(),
             _ => Failure::new(
                 Exit::Unavailable,
                 format!("{cause}\nFree that address, or give this node another with --listen."),
