@@ -29,7 +29,7 @@ use token::Token;
 /// ```
 /// let credentials = raft_http::Credentials::new().token("mBq1x0Yc")?.client_token("7dKw2pLe")?;
 /// assert!(!format!("{credentials:?}").contains("mBq1x0Yc"));
-/// # raft_core::Result::Ok(())
+/// # Ok::<(), raft_core::Error>(())
 /// ```
 #[derive(Clone, Default)]
 #[must_use]

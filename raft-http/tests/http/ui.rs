@@ -1,9 +1,7 @@
 //! The status page in headless Chromium: `chromium` on the path, or the program in `CHROMIUM`.
 
-use std::io;
 use std::path::Path;
 
-use raft_core::{Endpoint, Lane, Link, RaftNetwork, async_trait};
 use raft_http::HttpNetwork;
 use tokio::process::Command;
 use tokio::time::timeout;
@@ -62,34 +60,13 @@ async fn the_page_shows_the_whole_cluster_to_a_browser_that_has_the_token() {
 
 const HOSTILE: &str = r#""><img src=x onerror="document.title='owned'"></script>"#;
 
-/// Advertises an address that `HttpNetwork` itself would refuse.
-struct Hostile(HttpNetwork);
-
-#[async_trait]
-impl RaftNetwork for Hostile {
-    fn address(&self) -> String {
-        format!("address {HOSTILE}")
-    }
-
-    async fn start(&self, endpoint: Endpoint) -> io::Result<()> {
-        self.0.start(endpoint).await
-    }
-
-    async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>> {
-        self.0.connect(address, lane).await
-    }
-
-    async fn shutdown(&self) {
-        self.0.shutdown().await;
-    }
-}
-
 #[tokio::test]
 async fn addresses_and_metadata_stay_text() {
     let network = bind(&HttpNetwork::builder()).await;
     let url = format!("http://{}/raft/ui", network.address());
-    let raft =
-        builder(u64::MAX, Hostile(network)).metadata(HOSTILE, HOSTILE).start().await.unwrap();
+    // `HttpNetwork` itself would refuse this address.
+    let network = Wrapped(network.into(), format!("address {HOSTILE}"));
+    let raft = builder(u64::MAX, network).metadata(HOSTILE, HOSTILE).start().await.unwrap();
     raft.init().await.unwrap();
     let page = render(&url).await;
     let escaped = HOSTILE.replace('<', "&lt;").replace('>', "&gt;");

@@ -2,14 +2,13 @@
 //! send them to an earlier one, and take them from it.
 
 use std::collections::BTreeSet;
-use std::io;
 use std::sync::Arc;
 
 use axum::Router;
 use axum::http::{HeaderMap, Method, Uri};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use raft_core::{Consistency, Endpoint, Index, Lane, Link, RaftNetwork, async_trait};
+use raft_core::{Consistency, Index, Lane, RaftNetwork};
 use raft_http::{Client, Credentials, HttpNetwork};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -31,28 +30,6 @@ fn link_request(host: &str, lane: &str) -> String {
     )
 }
 
-/// Lets a test open links in its node's name.
-struct Borrowed(Arc<HttpNetwork>);
-
-#[async_trait]
-impl RaftNetwork for Borrowed {
-    fn address(&self) -> String {
-        self.0.address()
-    }
-
-    async fn start(&self, endpoint: Endpoint) -> io::Result<()> {
-        self.0.start(endpoint).await
-    }
-
-    async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>> {
-        self.0.connect(address, lane).await
-    }
-
-    async fn shutdown(&self) {
-        self.0.shutdown().await;
-    }
-}
-
 async fn read<const N: usize>(stream: &mut TcpStream) -> [u8; N] {
     let mut bytes = [0; N];
     timeout(PATIENCE, stream.read_exact(&mut bytes)).await.unwrap().unwrap();
@@ -63,7 +40,8 @@ async fn read<const N: usize>(stream: &mut TcpStream) -> [u8; N] {
 async fn a_node_opens_a_link_with_these_bytes() {
     let network = Arc::new(bind(&with_tokens()).await);
     let slow = config().election_timeout(PATIENCE / 3);
-    let _node = builder(7, Borrowed(network.clone())).config(slow).start().await.unwrap();
+    let _node =
+        builder(7, Wrapped(network.clone(), network.address())).config(slow).start().await.unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     for (lane, name) in

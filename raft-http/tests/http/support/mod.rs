@@ -1,5 +1,6 @@
 mod proxy;
 mod request;
+mod wrapped;
 
 use std::ffi::OsStr;
 use std::ops::Deref;
@@ -14,6 +15,7 @@ use tokio::time::{sleep, timeout};
 
 pub use proxy::{Mode, Proxy};
 pub use request::{Reply, call, connect, exchange, read_head, request};
+pub use wrapped::Wrapped;
 
 /// Only a hang gets this far.
 pub const PATIENCE: Duration = Duration::from_secs(60);
