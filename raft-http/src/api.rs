@@ -34,6 +34,8 @@ pub(crate) const DATABASE: &str = "raft-database";
 pub(crate) const SESSION: &str = "raft-session";
 pub(crate) const SEQUENCE: &str = "raft-sequence";
 pub(crate) const CONFIRMED: &str = "raft-confirmed";
+/// The version of the service that a command needs, if that is not 0.
+pub(crate) const SERVICE_VERSION: &str = "raft-service-version";
 pub(crate) const CONSISTENCY: &str = "raft-consistency";
 pub(crate) const INDEX: &str = "raft-index";
 /// The version of the last [`View`] that a client got. The answer waits for another.

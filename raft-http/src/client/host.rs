@@ -25,6 +25,16 @@ impl<S: Service> Service for Encoded<S> {
     type Query = ();
     type Answer = ();
 
+    const VERSION: u32 = S::VERSION;
+
+    fn version_needed(command: &Bytes) -> u32 {
+        version_needed::<S>(command)
+    }
+
+    fn decode_command(command: Bytes) -> Result<Bytes, BoxError> {
+        Ok(command)
+    }
+
     fn encode_command(command: &Bytes) -> Result<Bytes, BoxError> {
         Ok(command.clone())
     }
@@ -32,6 +42,13 @@ impl<S: Service> Service for Encoded<S> {
     fn decode_response(bytes: Bytes) -> Result<S::Response, BoxError> {
         S::decode_response(bytes)
     }
+}
+
+fn version_needed<S: Service>(command: &Bytes) -> u32 {
+    if S::VERSION == 0 {
+        return 0;
+    }
+    S::decode_command(command.clone()).map_or(S::VERSION, |command| S::version_needed(&command))
 }
 
 struct Host<S>(Arc<Router>, PhantomData<S>);
@@ -63,8 +80,11 @@ impl<S: Service> SessionHost for Host<S> {
         let call = post("propose")
             .header(api::SESSION, request.session().get())
             .header(api::SEQUENCE, request.sequence())
-            .header(api::CONFIRMED, request.confirmed())
-            .body(command);
+            .header(api::CONFIRMED, request.confirmed());
+        let call = match version_needed::<S>(&command) {
+            0 => call.body(command),
+            version => call.header(api::SERVICE_VERSION, version).body(command),
+        };
         decode(self.0.call(call).await?, S::decode_response).map_err(Error::with_outcome_unknown)
     }
 }

@@ -103,6 +103,7 @@ impl<S: Service> Clients<S> {
         let session = api::required_header(headers, api::SESSION)?;
         let request = RequestId::new(session, api::required_header(headers, api::SEQUENCE)?)
             .confirming(api::header(headers, api::CONFIRMED)?.unwrap_or(0));
+        check_version::<S>(api::header(headers, api::SERVICE_VERSION)?.unwrap_or(0))?;
         // From here on, the node's own queue counts the command.
         let (command, _) = self.shared.read_body(body, usize::MAX).await?;
         self.shared.outbox.check_before_write()?;
@@ -135,6 +136,19 @@ impl<S: Service> Clients<S> {
         let bytes = S::encode_answer(&answer.value).map_err(unencodable)?;
         Ok(indexed(self.shared.outbox.admit(bytes)?, answer.index))
     }
+}
+
+/// A newer client's command may decode here without the fields that this release lacks.
+fn check_version<S: Service>(needed: u32) -> Result<(), ApiError> {
+    if needed <= S::VERSION {
+        return Ok(());
+    }
+    let message = format!(
+        "the command needs version {needed} of the service, but this node runs {}; upgrade every \
+         member first",
+        S::VERSION
+    );
+    Err(ApiError::of(ErrorKind::Refused, message))
 }
 
 fn unencodable(cause: BoxError) -> Error {

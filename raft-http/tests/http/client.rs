@@ -166,6 +166,32 @@ async fn a_bad_command_is_refused_before_it_enters_the_log() {
 }
 
 #[tokio::test]
+async fn an_old_node_refuses_a_command_that_it_would_take_for_another() {
+    struct Newer;
+    impl Service for Newer {
+        type Command = String;
+        type Response = usize;
+        type Query = ();
+        type Answer = usize;
+
+        const VERSION: u32 = 2;
+
+        fn version_needed(text: &String) -> u32 {
+            text.starts_with('!').into()
+        }
+    }
+    let node = single(HttpNetwork::builder()).await;
+    let client = Client::<Newer>::connect([&node.address]).await.unwrap();
+    let session = client.session().await.unwrap();
+    for refused in [client.propose("!a".into()).await, session.propose("!a".into()).await] {
+        let error = refused.unwrap_err();
+        assert_eq!((error.kind(), error.is_outcome_unknown()), (ErrorKind::Refused, false));
+        assert_mentions(error, "needs version 1 of the service, but this node runs 0");
+    }
+    assert_eq!(client.propose("a".into()).await.unwrap(), 1);
+}
+
+#[tokio::test]
 async fn every_call_can_be_spawned() {
     let network = tokio::spawn(HttpNetwork::bind("127.0.0.1:0")).await.unwrap().unwrap();
     let node = start(1, network, |node| node).await;

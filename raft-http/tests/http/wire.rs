@@ -165,6 +165,8 @@ async fn a_node_gives_a_client_these_answers() {
     let id = id.to_string();
     let session = [("raft-session", &*id)];
     let first = [session[0], ("raft-sequence", "1"), ("raft-confirmed", "0")];
+    let newer = [&first[..], &[("raft-service-version", "1")]].concat();
+    post("propose", &newer, b"\xa3abc").await.refused(409, "refused");
     let written = post("propose", &first, b"\xa3abc").await;
     assert_eq!((written.status, &written.body[..]), (200, &[3][..]));
     let index = written.headers["raft-index"].to_str().unwrap();
