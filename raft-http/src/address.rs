@@ -26,7 +26,7 @@ impl Address {
         if credentials.tls.is_none() && typed.trim().to_ascii_lowercase().starts_with("https://") {
             return Err(invalid(format!(
                 "{typed:?} asks for TLS, but there are no TLS credentials; give them (--tls-ca, \
-                 or `Credentials::tls`), or write the address as HOST:PORT"
+                 or `Credentials::tls_files`), or write the address as HOST:PORT"
             )));
         }
         Ok(())
@@ -190,7 +190,7 @@ mod tests {
         ) {
             if let Ok(address) = Address::parse(&typed) {
                 let canonical = address.to_string();
-                prop_assert!(canonical.parse::<hyper::http::uri::Authority>().is_ok());
+                prop_assert!(canonical.parse::<http::uri::Authority>().is_ok());
                 prop_assert_eq!(Address::parse(&canonical).unwrap(), address);
             }
         }

@@ -1,9 +1,12 @@
 //! The paths, headers and JSON bodies that servers and callers share.
+//!
+//! An answer may gain fields, so its reader ignores unknown ones. A request with an unknown field
+//! is refused, so that nothing is done in part.
 
 use std::str::FromStr;
 
 use hyper::HeaderMap;
-use raft_core::{DatabaseId, Index, MemberRole, NodeId, SessionId, Status, Term};
+use raft_core::{DatabaseId, Index, NodeId, SessionId, Term};
 use serde::{Deserialize, Serialize};
 
 use crate::ApiError;
@@ -11,6 +14,16 @@ use crate::ApiError;
 pub(crate) const LINK: &str = "/raft/v1/link";
 pub(crate) const HEALTH: &str = "/raft/v1/health";
 pub(crate) const STATUS: &str = "/raft/v1/status";
+pub(crate) const CLUSTER: &str = "/raft/v1/cluster";
+pub(crate) const METRICS: &str = "/raft/v1/metrics";
+pub(crate) const BACKUP: &str = "/raft/v1/backup";
+pub(crate) const INIT: &str = "/raft/v1/init";
+pub(crate) const MEMBERS: &str = "/raft/v1/members";
+pub(crate) const VOTERS: &str = "/raft/v1/voters";
+pub(crate) const TRANSFER: &str = "/raft/v1/transfer";
+pub(crate) const SNAPSHOT: &str = "/raft/v1/snapshot";
+/// A member's id follows.
+pub(crate) const MEMBER: &str = "/raft/v1/members/";
 pub(crate) const UI: &str = "/raft/ui";
 /// The prefix of the remote client's routes.
 pub(crate) const CLIENT: &str = "/raft/v1/client/";
@@ -21,6 +34,8 @@ pub(crate) const DATABASE: &str = "raft-database";
 pub(crate) const SESSION: &str = "raft-session";
 pub(crate) const SEQUENCE: &str = "raft-sequence";
 pub(crate) const CONFIRMED: &str = "raft-confirmed";
+/// The version of the service that a command needs, if that is not 0.
+pub(crate) const SERVICE_VERSION: &str = "raft-service-version";
 pub(crate) const CONSISTENCY: &str = "raft-consistency";
 pub(crate) const INDEX: &str = "raft-index";
 /// The version of the last [`View`] that a client got. The answer waits for another.
@@ -49,7 +64,13 @@ pub(crate) struct View {
     pub database_id: Option<DatabaseId>,
     pub term: Term,
     pub leader: Option<NodeId>,
-    pub members: Vec<(NodeId, String)>,
+    pub members: Vec<Contact>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Contact {
+    pub id: NodeId,
+    pub address: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -79,30 +100,4 @@ pub(crate) struct Transferred {
 pub(crate) struct SnapshotTaken {
     pub id: NodeId,
     pub index: Index,
-}
-
-/// Every member's own word, gathered by one node.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Cluster {
-    /// There are no problems.
-    pub healthy: bool,
-    pub problems: Vec<String>,
-    pub database_id: Option<DatabaseId>,
-    pub term: Term,
-    pub leader: Option<NodeId>,
-    /// The node that gathered it.
-    pub seen_from: NodeId,
-    pub nodes: Vec<NodeReport>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct NodeReport {
-    pub id: NodeId,
-    pub address: String,
-    /// `None` if it is not a member.
-    pub membership: Option<MemberRole>,
-    /// Why it is not healthy.
-    pub problem: Option<String>,
-    /// `None` if it did not answer, or another node did.
-    pub status: Option<Status>,
 }

@@ -5,10 +5,9 @@
 //!   [attached](Server::attach) to it, and answer with [`ApiError`] and [`json_response`].
 //! - [`Client`] calls a cluster from another process, with exactly-once writes.
 //! - [`Credentials`] and [`Limits`] keep strangers and overload out.
-//! - The feature `cli` builds `raftctl`, which operates any service that uses this crate.
 //!
 //! ```
-//! # #[tokio::main] async fn main() -> std::io::Result<()> {
+//! # #[tokio::main] async fn main() -> raft_core::Result<()> {
 //! let network = raft_http::HttpNetwork::bind("127.0.0.1:0").await?;
 //! let server = network.server(); // Keep it, to attach routes once the node runs.
 //! println!("status page: http://{}/raft/ui", network.address());
@@ -16,7 +15,14 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Requests and responses are those of the `http` crate, version 1.
+//! Everything runs on tokio. Requests and responses are those of [`http`] 1, and bodies those of
+//! `http-body` 1.
+//!
+//! # Features
+//!
+//! - `cli` builds `raftctl`, which operates any service that uses this crate.
+//! - `tower` adds `Server::attach_service`, and makes [`Server`] a tower `Service`. It follows the
+//!   versions of `tower-service`, now 0.3, so a new one there can break code that uses it.
 
 mod address;
 mod api;
@@ -26,14 +32,18 @@ mod cli;
 mod client;
 mod credentials;
 mod dial;
+mod error;
 mod limits;
 mod link;
 mod network;
 mod pool;
 mod quota;
+mod report;
 mod response;
 mod server;
 mod text;
+
+pub use http;
 
 pub use body::Body;
 #[cfg(feature = "cli")]
@@ -41,9 +51,10 @@ pub use body::Body;
 pub use cli::raftctl;
 pub use client::{Client, ClientBuilder};
 pub use credentials::Credentials;
+pub use error::ApiError;
 pub use limits::Limits;
 pub use network::{HttpNetwork, NetworkBuilder};
-pub use response::{ApiError, json_response};
+pub use response::json_response;
 pub use server::Server;
 
 /// Makes property tests try the same cases on every run.

@@ -1,14 +1,23 @@
 //! What a server takes from its callers.
 
-use std::io;
 use std::time::Duration;
+
+use raft_core::Result;
+
+use crate::text::misconfigured;
 
 /// Bounds on what callers can take from a [`Server`](crate::Server).
 ///
+/// They are checked when the network is made. Counts and sizes are at least 1, `body_memory` is at
+/// least `max_body_size`, and times are from 10 ms to a day.
+///
 /// ```
-/// let limits = raft_http::Limits::default().max_connections(500).max_body_size(1 << 20);
+/// use raft_http::{HttpNetwork, Limits};
+///
+/// let limits = Limits::new().max_connections(500).max_body_size(1 << 20);
+/// let builder = HttpNetwork::builder().limits(limits);
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Limits {
     pub(crate) max_connections: usize,
@@ -18,7 +27,7 @@ pub struct Limits {
     pub(crate) answer_memory: usize,
     pub(crate) handshake_timeout: Duration,
     pub(crate) body_timeout: Duration,
-    pub(crate) request_timeout: Duration,
+    pub(crate) handler_timeout: Duration,
     pub(crate) idle_timeout: Duration,
 }
 
@@ -32,13 +41,18 @@ impl Default for Limits {
             answer_memory: 128 << 20,
             handshake_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
-            request_timeout: Duration::from_secs(60),
+            handler_timeout: Duration::from_secs(60),
             idle_timeout: Duration::from_secs(120),
         }
     }
 }
 
 impl Limits {
+    /// The default limits.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
     /// How many connections are served at once. Past it, requests get 503, while peers and health
     /// checks still get in. Keep it under the process's limit on open files. Default 4,096.
     pub fn max_connections(self, max_connections: usize) -> Self {
@@ -86,8 +100,8 @@ impl Limits {
 
     /// How long the service's own routes may take to begin a response. Then the caller gets 504.
     /// Default 60 s.
-    pub fn request_timeout(self, request_timeout: Duration) -> Self {
-        Self { request_timeout, ..self }
+    pub fn handler_timeout(self, handler_timeout: Duration) -> Self {
+        Self { handler_timeout, ..self }
     }
 
     /// A connection that makes no progress for this long is closed, within as long again.
@@ -96,8 +110,7 @@ impl Limits {
         Self { idle_timeout, ..self }
     }
 
-    pub(crate) fn validate(&self) -> io::Result<()> {
-        let invalid = |message| Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    pub(crate) fn validate(&self) -> Result<()> {
         let counts = [
             ("max_connections", self.max_connections, 1),
             ("max_requests", self.max_requests, 1),
@@ -107,18 +120,21 @@ impl Limits {
         ];
         for (name, value, least) in counts {
             if value < least {
-                return invalid(format!("{name} is {value}, but must be at least {least}"));
+                return Err(misconfigured(format!(
+                    "{name} is {value}, but must be at least {least}"
+                )));
             }
         }
         let timeouts = [
             ("handshake_timeout", self.handshake_timeout),
             ("body_timeout", self.body_timeout),
-            ("request_timeout", self.request_timeout),
+            ("handler_timeout", self.handler_timeout),
             ("idle_timeout", self.idle_timeout),
         ];
         for (name, value) in timeouts {
             if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&value) {
-                return invalid(format!("{name} is {value:?}, but must be from 10 ms to a day"));
+                let message = format!("{name} is {value:?}, but must be from 10 ms to a day");
+                return Err(misconfigured(message));
             }
         }
         Ok(())

@@ -1,22 +1,43 @@
 //! Choosing the node to talk to.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::Args;
 use futures::future::join_all;
 use hyper::Method;
-use indicatif::ProgressBar;
-use raft_core::{BoxError, Error, ErrorKind, Result, Role, Status};
-use serde::Serialize;
+use raft_core::{BoxError, Error, ErrorKind, Result};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Access;
+use super::output::spinner;
 use crate::address::Address;
 use crate::pool::{self, Call, Pool};
+use crate::report::NodeStatus;
 use crate::{Credentials, api};
 
 /// Longer than a node waits for the other members.
 const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub(super) struct Access {
+    /// Addresses of any of the nodes, with commas between them
+    #[arg(long, global = true, env = "RAFTCTL_CLUSTER", value_name = "HOST:PORT,...")]
+    cluster: Vec<String>,
+    /// A file that holds the cluster's token
+    #[arg(long, global = true, env = "RAFTCTL_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The authority that signed the nodes' certificates; turns TLS on
+    #[arg(long, global = true, env = "RAFTCTL_TLS_CA", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// An admin's or a node's certificate
+    #[arg(long, global = true, env = "RAFTCTL_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long, global = true, env = "RAFTCTL_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+}
 
 pub(super) struct Remote {
     pub pool: Pool,
@@ -30,8 +51,8 @@ impl Remote {
             return Err("name a node with --cluster HOST:PORT, or set RAFTCTL_CLUSTER".into());
         }
         let mut credentials = match (tls_cert, tls_key, tls_ca) {
-            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls(cert, key, ca)?,
-            (None, None, Some(ca)) => Credentials::new().tls_ca(ca)?,
+            (Some(cert), Some(key), Some(ca)) => Credentials::new().tls_files(cert, key, ca)?,
+            (None, None, Some(ca)) => Credentials::new().tls_ca_file(ca)?,
             (None, None, None) => Credentials::new(),
             _ => return Err("a certificate needs all of --tls-cert, --tls-key and --tls-ca".into()),
         };
@@ -70,7 +91,7 @@ impl Remote {
 
     /// The named node that is best placed to act for the cluster.
     pub async fn member(&self) -> Result<Address, BoxError> {
-        let statuses = self.ask_all::<Status>(api::STATUS).await?;
+        let statuses = self.ask_all::<NodeStatus>(api::STATUS).await?;
         let mut databases =
             statuses.iter().filter_map(|(at, status)| Some((at, status.database_id?)));
         let Some((here, ours)) = databases.next() else {
@@ -81,8 +102,7 @@ impl Remote {
             return Err(format!("{clash}; name the nodes of one cluster only").into());
         }
         let best = statuses.iter().max_by_key(|(_, status)| {
-            let inside = !matches!(status.role, Role::Waiting | Role::Removed);
-            (inside, status.leader.is_some(), status.term, status.role == Role::Leader)
+            (status.acts_as_member(), status.leader.is_some(), status.term, status.leads())
         });
         Ok(best.map_or(*here, |(address, _)| address).clone())
     }
@@ -92,7 +112,7 @@ impl Remote {
         // A script calls this right after starting the nodes, which may not listen yet.
         let deadline = Instant::now() + PATIENCE;
         let statuses = loop {
-            match self.ask_all::<Status>(api::STATUS).await {
+            match self.ask_all::<NodeStatus>(api::STATUS).await {
                 Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(100)).await,
                 answers => break answers?,
             }
@@ -106,19 +126,4 @@ impl Remote {
         let _spinner = spinner(format!("Waiting for {address}"));
         self.pool.json(address, call).await
     }
-}
-
-/// It disappears when dropped.
-pub(super) fn spinner(message: String) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(message);
-    spinner.enable_steady_tick(Duration::from_millis(120));
-    spinner
-}
-
-pub(super) fn json_call(
-    method: Method,
-    route: &str,
-    body: &impl Serialize,
-) -> serde_json::Result<Call> {
-    Ok(Call::new(method, format!("/raft/v1/{route}")).body(serde_json::to_vec(body)?))
 }

@@ -5,16 +5,17 @@ use std::process::ExitCode;
 use raft_core::BoxError;
 use serde_json::json;
 
+use super::output::say;
 use super::remote::Remote;
-use super::say;
-use crate::api::{Cluster, NodeReport};
+use crate::api;
+use crate::report::{Cluster, NodeReport};
 use crate::text::printable;
 
 const HEADINGS: [&str; 9] =
     ["ID", "ADDRESS", "ROLE", "TERM", "SNAPSHOT", "APPLIED", "COMMITTED", "LAST", "HEALTH"];
 
 pub(super) async fn show(remote: &Remote, json: bool) -> Result<ExitCode, BoxError> {
-    let views = remote.ask_all::<Cluster>("/raft/v1/cluster").await;
+    let views = remote.ask_all::<Cluster>(api::CLUSTER).await;
     if let (true, Err(error)) = (json, &views) {
         say(&format!(
             "{:#}",
@@ -83,10 +84,10 @@ fn row(node: &NodeReport) -> Vec<String> {
             status.commit_index,
             status.last_log_index,
         ];
-        row.extend([status.role.to_string(), status.term.to_string()]);
+        row.extend([printable(&status.role), status.term.to_string()]);
         row.extend(indexes.map(|index| index.to_string()));
     } else {
-        row.extend(node.membership.map(|role| role.to_string()));
+        row.extend(node.membership.as_deref().map(printable));
         row.resize(HEADINGS.len() - 1, "-".to_owned());
     }
     row.push(String::from(match node {

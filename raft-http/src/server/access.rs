@@ -89,7 +89,8 @@ pub(super) fn require(needed: Rights, held: Rights) -> Result<(), ApiError> {
         _ if held >= needed => Ok(()),
         Rights::Stranger => Err(ApiError::of(
             ErrorKind::Unauthorized,
-            "credentials are missing or wrong; show the cluster's token or a certificate from its CA",
+            "credentials are missing or wrong; show the cluster's token or a certificate from \
+             its CA",
         )),
         _ => Err(forbidden("these credentials are a client's, and give no peer or admin rights")),
     }
@@ -115,7 +116,7 @@ mod tests {
 
     fn admits(path: &str, headers: &[(&'static str, &str)]) -> bool {
         let gate = Gate::new(true, true, &Address::parse("node1:7001").unwrap());
-        let add = |request: hyper::http::request::Builder, (name, value): &(_, &str)| {
+        let add = |request: http::request::Builder, (name, value): &(_, &str)| {
             request.header(*name, *value)
         };
         gate.check_browser(&headers.iter().fold(Request::get(path), add).body(()).unwrap()).is_ok()

@@ -7,15 +7,15 @@ use bytes::Bytes;
 use futures::StreamExt;
 use hyper::{HeaderMap, Request, Response};
 use raft_core::{
-    BoxError, Consistency, Error, ErrorKind, Index, Raft, RequestId, Role, Service, Status,
+    BoxError, Consistency, Error, ErrorKind, Index, Member, Raft, RequestId, Role, Service, Status,
 };
 use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::attached::Routes;
-use super::{Shared, admin};
-use crate::api::{self, View};
+use super::Shared;
+use super::attached::{self, Routes};
+use crate::api::{self, Contact, View};
 use crate::response::typed_response;
 use crate::{ApiError, Body, json_response};
 
@@ -38,18 +38,17 @@ pub(super) fn routes<S: Service>(raft: Raft<S>, shared: Arc<Shared>) -> Routes {
         }
     }));
     let clients = Arc::new(Clients { raft, shared, view });
-    Arc::new(move |request| {
+    attached::erase(move |request| {
         let clients = clients.clone();
-        Box::pin(
-            async move { clients.route(request).await.unwrap_or_else(ApiError::into_response) },
-        )
+        async move { clients.route(request).await }
     })
 }
 
 fn view_of(status: Status, version: u64) -> View {
     let Status { id, database_id, term, leader, role, stopped, members, .. } = status;
     let serving = !stopped && !matches!(role, Role::Waiting | Role::Removed);
-    let members = members.into_iter().map(|member| (member.id, member.address)).collect();
+    let members =
+        members.into_iter().map(|Member { id, address, .. }| Contact { id, address }).collect();
     View { version, id, serving, database_id, term, leader, members }
 }
 
@@ -75,14 +74,14 @@ impl<S: Service> Clients<S> {
             }
             ("POST", "keep-alive") => self.raft.keep_session_alive(session()?).await?,
             ("POST", "close") => self.raft.close_session(session()?).await?,
-            _ => return Err(admin::not_found(path)),
+            _ => return Err(ApiError::no_route(path)),
         }
         Ok(json_response(&json!({})))
     }
 
     async fn next_view(&self, known: Option<u64>) -> View {
         let mut view = self.view.clone();
-        let patience = LONGEST_WAIT.min(self.shared.limits.request_timeout / 2);
+        let patience = LONGEST_WAIT.min(self.shared.limits.handler_timeout / 2);
         let _ = timeout(patience, view.wait_for(|view| Some(view.version) != known)).await;
         view.borrow().clone()
     }
@@ -104,6 +103,7 @@ impl<S: Service> Clients<S> {
         let session = api::required_header(headers, api::SESSION)?;
         let request = RequestId::new(session, api::required_header(headers, api::SEQUENCE)?)
             .confirming(api::header(headers, api::CONFIRMED)?.unwrap_or(0));
+        check_version::<S>(api::header(headers, api::SERVICE_VERSION)?.unwrap_or(0))?;
         // From here on, the node's own queue counts the command.
         let (command, _) = self.shared.read_body(body, usize::MAX).await?;
         self.shared.outbox.check_before_write()?;
@@ -136,6 +136,19 @@ impl<S: Service> Clients<S> {
         let bytes = S::encode_answer(&answer.value).map_err(unencodable)?;
         Ok(indexed(self.shared.outbox.admit(bytes)?, answer.index))
     }
+}
+
+/// A newer client's command may decode here without the fields that this release lacks.
+fn check_version<S: Service>(needed: u32) -> Result<(), ApiError> {
+    if needed <= S::VERSION {
+        return Ok(());
+    }
+    let message = format!(
+        "the command needs version {needed} of the service, but this node runs {}; upgrade every \
+         member first",
+        S::VERSION
+    );
+    Err(ApiError::of(ErrorKind::Refused, message))
 }
 
 fn unencodable(cause: BoxError) -> Error {
