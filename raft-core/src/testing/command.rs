@@ -167,7 +167,8 @@ pub fn main() -> ExitCode {
     let (took, simulated) = (began.elapsed().as_secs_f64(), simulated.as_secs());
     let rate = passed as f64 / took;
     println!(
-        "{verdict}: {passed} seeds passed in {took:.1} s ({rate:.0} a second), {simulated} s simulated, trace={trace:016x}"
+        "{verdict}: {passed} seeds passed in {took:.1} s ({rate:.0} a second), {simulated} s \
+         simulated, trace={trace:016x}"
     );
     if verdict == "ok" { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -185,7 +185,7 @@ impl<S: Service<Response: PartialEq + Debug, Answer: PartialEq + Debug>> Story<S
         Ok(())
     }
 
-    /// Applies steps in batches that are as large as they can be, with no result for a session's end.
+    /// Applies steps in batches that are as large as they can be. A session's end has no result.
     async fn run(
         &self,
         rule: Rule,

@@ -7,9 +7,8 @@ use bytes::Bytes;
 use futures::future::join_all;
 use tokio::time::Instant;
 
-use super::QUERIES;
-use super::plan::Plan;
-use crate::testing::rig::{Cluster, Ledger, Seen};
+use super::plan::{Plan, QUERIES};
+use crate::testing::rig::{Cluster, Ledger, Seen, Write};
 use crate::{
     Consistency, Error, ErrorKind, Indexed, NodeId, RequestId, Result, Session, SessionHost,
     SessionId,
@@ -108,7 +107,7 @@ impl Client {
             }
         };
         let request = RequestId::new(session, last + 1);
-        let send = async |write: crate::testing::rig::Write| {
+        let send = async |write: Write| {
             let copy = async |write| {
                 cluster.world.pause(cluster.world.pick(&[0, 0, 300])).await;
                 cluster

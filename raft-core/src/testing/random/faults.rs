@@ -6,58 +6,9 @@ use futures::future::{join, join_all};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use super::plan::Plan;
+use super::plan::{Fault, Plan};
 use crate::NodeId;
 use crate::testing::rig::{Cluster, Crash, Weather};
-
-#[derive(Clone, Copy, Debug)]
-pub enum Fault {
-    Isolate,
-    Split,
-    CutOneLink,
-    CutOneWay,
-    FalseGone,
-    Kill,
-    PowerLoss,
-    PowerLossAtDiskStep,
-    PowerLossEverywhere,
-    Shutdown,
-    Wipe,
-    /// Starts a node on an empty disk, and later gives it its own back.
-    Unmount,
-    /// Isolates a node and restarts all the others at once, so that they forget whom they followed.
-    Amnesia,
-    Freeze,
-    SlowApply,
-    DiskHang,
-    DiskError,
-    /// Isolates leader after leader just as it is elected, which leaves logs of many terms.
-    Coups,
-}
-
-pub const FAULTS: &[Fault] = {
-    use Fault::*;
-    &[
-        Isolate,
-        Split,
-        CutOneLink,
-        CutOneWay,
-        FalseGone,
-        Kill,
-        PowerLoss,
-        PowerLossAtDiskStep,
-        PowerLossEverywhere,
-        Shutdown,
-        Wipe,
-        Unmount,
-        Amnesia,
-        Freeze,
-        SlowApply,
-        DiskHang,
-        DiskError,
-        Coups,
-    ]
-};
 
 /// Returns after `end`, with everything mended and every node started.
 pub async fn run(cluster: &Cluster, plan: &Plan, end: Instant) {
@@ -138,30 +89,43 @@ impl Strike {
                 }));
                 join(self.partition(&[victim]), restarts).await;
             }
-            _ => self.take_down(fault).await,
+            Fault::Kill => self.crash(vec![victim], Crash::Kill).await,
+            Fault::PowerLoss => self.crash(vec![victim], Crash::PowerLoss).await,
+            Fault::PowerLossEverywhere => self.crash(ids, Crash::PowerLoss).await,
+            Fault::PowerLossAtDiskStep => {
+                cluster.lose_power_after(victim, world.draw(0..=20));
+                self.bring_back(vec![victim]).await;
+            }
+            Fault::Shutdown => {
+                let _ = cluster.call(victim, async |raft| raft.shutdown().await).await;
+                self.bring_back(vec![victim]).await;
+            }
+            Fault::DiskError => {
+                cluster.disk(victim).lock().fails_next_write = true;
+                self.bring_back(vec![victim]).await;
+            }
+            Fault::Wipe => self.wipe().await,
         }
     }
 
-    async fn take_down(&self, fault: Fault) {
+    async fn crash(&self, victims: Vec<NodeId>, how: Crash) {
+        victims.iter().for_each(|id| self.cluster.crash(*id, how));
+        self.bring_back(victims).await;
+    }
+
+    async fn wipe(&self) {
         let (cluster, world, victim) = (&self.cluster, &self.cluster.world, self.victim);
-        let mut victims = vec![victim];
-        match fault {
-            Fault::PowerLoss => cluster.crash(victim, Crash::PowerLoss),
-            Fault::PowerLossAtDiskStep => cluster.lose_power_after(victim, world.draw(0..=20)),
-            Fault::PowerLossEverywhere => {
-                victims = cluster.ids();
-                victims.iter().for_each(|id| cluster.crash(*id, Crash::PowerLoss));
-            }
-            Fault::Shutdown => drop(cluster.call(victim, async |raft| raft.shutdown().await).await),
-            Fault::DiskError => cluster.disk(victim).lock().fails_next_write = true,
-            // Now and then a majority is lost, to see that the rest wait and lose nothing.
-            Fault::Wipe
-                if world.chance(0.03) || world.invariants.lock().can_recover(Some(victim)) =>
-            {
-                cluster.wipe(victim);
-            }
-            _ => cluster.crash(victim, Crash::Kill),
+        // Now and then a majority is lost, to see that the rest wait and lose nothing.
+        if world.chance(0.03) || world.invariants.lock().can_recover(Some(victim)) {
+            cluster.wipe(victim);
+        } else {
+            cluster.crash(victim, Crash::Kill);
         }
+        self.bring_back(vec![victim]).await;
+    }
+
+    async fn bring_back(&self, mut victims: Vec<NodeId>) {
+        let (cluster, world) = (&self.cluster, &self.cluster.world);
         if world.chance(0.7) {
             self.wait().await;
         }

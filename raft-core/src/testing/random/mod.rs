@@ -12,12 +12,10 @@ use tokio::time::{Instant, sleep};
 
 use super::rig::{Cluster, Weather};
 use crate::{Consistency, Index, NodeId, Status};
-use plan::Plan;
+use plan::{Plan, QUERIES};
 
 /// How many of the longest election timeouts the cluster gets to serve again and converge.
 const RECOVERY: u32 = 100;
-/// How many different queries a user's state machine is asked.
-const QUERIES: u64 = 16;
 
 pub async fn run_seed(cluster: Cluster) {
     let plan = Plan::draw(&cluster.world);

@@ -2,9 +2,44 @@
 
 use std::time::Duration;
 
-use super::faults::{FAULTS, Fault};
 use crate::testing::rig::{Setup, Weather, World};
 use crate::{Config, MemberRole, NodeId};
+
+/// How many different queries a user's state machine is asked.
+pub const QUERIES: u64 = 16;
+
+/// Declares the faults and their list together, so that none can be left out of the draw.
+macro_rules! faults {
+    ($($(#[$doc:meta])* $fault:ident,)*) => {
+        #[derive(Clone, Copy, Debug)]
+        pub enum Fault { $($(#[$doc])* $fault,)* }
+        const FAULTS: &[Fault] = &[$(Fault::$fault,)*];
+    };
+}
+
+faults! {
+    Isolate,
+    Split,
+    CutOneLink,
+    CutOneWay,
+    FalseGone,
+    Kill,
+    PowerLoss,
+    PowerLossAtDiskStep,
+    PowerLossEverywhere,
+    Shutdown,
+    Wipe,
+    /// Starts a node on an empty disk, and later gives it its own back.
+    Unmount,
+    /// Isolates a node and restarts all the others at once, so that they forget whom they followed.
+    Amnesia,
+    Freeze,
+    SlowApply,
+    DiskHang,
+    DiskError,
+    /// Isolates leader after leader just as it is elected, which leaves logs of many terms.
+    Coups,
+}
 
 #[derive(Clone, Debug)]
 pub struct Plan {

@@ -1,25 +1,23 @@
-//! Hosts, and what can be done to them and asked of them.
+//! Hosts, and what can be done to them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::disk::{Disk, INJECTED_FAILURE, SimStorage};
+use super::check::require;
+use super::disk::{INJECTED_FAILURE, SimStorage, lose_power};
 use super::guest::Guests;
-use super::ledger::{Ledger, Machine, Seen, Write};
+use super::ledger::{Ledger, Machine};
 use super::network::{Network, SimNetwork};
+use super::platter::Disk;
 use super::process::Process;
-use super::world::{Event, Violation, World, require};
+use super::world::{Violation, World};
 use crate::node::{Clock, Environment};
-use crate::{
-    Config, Consistency, Error, ErrorKind, Indexed, MemberRole, NodeId, Raft, Result, Role, Status,
-    Term,
-};
+use crate::{Config, Error, ErrorKind, MemberRole, NodeId, Raft, Result, Role, Status, Term};
 
 /// Runs `script` in virtual time, and returns the hash of all events.
 pub fn run(
@@ -113,7 +111,7 @@ pub struct Cluster {
     pub world: Arc<World>,
     pub network: Arc<Network>,
     hosts: Arc<Mutex<BTreeMap<NodeId, Host>>>,
-    guests: Option<Arc<dyn Guests>>,
+    pub(super) guests: Option<Arc<dyn Guests>>,
 }
 
 impl Cluster {
@@ -269,7 +267,7 @@ impl Cluster {
         process.kill();
         drop(raft);
         if how == Crash::PowerLoss {
-            self.disk(id).lock().lose_power(&self.world);
+            lose_power(&mut self.disk(id).lock(), &self.world);
             self.network.wires.lock().dark.insert(id);
         }
         self.network.close(id);
@@ -340,67 +338,6 @@ impl Cluster {
             .run(async { call(raft).await })
             .await
             .unwrap_or_else(|| Err(down().with_outcome_unknown()))
-    }
-
-    /// Makes one write of about `size` bytes by whatever means, and checks what it is told.
-    pub async fn checked_write<F>(
-        &self,
-        size: usize,
-        send: impl FnOnce(Write) -> F,
-    ) -> Result<Indexed<Seen>>
-    where
-        F: Future<Output = Result<Indexed<Seen>>>,
-    {
-        let (write, floor) = {
-            let mut history = self.world.history.lock();
-            (history.new_write(), history.acknowledged)
-        };
-        let payload = match &self.guests {
-            Some(guests) => guests.command(self.world.draw(0..=u64::MAX)).unwrap_or_else(|cause| {
-                self.world.check(Err(("a command encodes", cause.to_string())));
-                Bytes::new()
-            }),
-            None => vec![0; size].into(),
-        };
-        let result = send(Write(write, payload)).await;
-        let mut history = self.world.history.lock();
-        let (what, checked) = match &result {
-            Ok(response) => ("acknowledged write", history.wrote(write, floor, response)),
-            Err(error) if error.is_outcome_unknown() => ("unknown write", Ok(())),
-            Err(_) => ("refused write", history.refused(write)),
-        };
-        drop(history);
-        self.world.record(Event::Number(NodeId::default(), what, write));
-        self.world.check(checked);
-        result
-    }
-
-    pub async fn write(&self, id: impl Into<NodeId>, size: usize) -> Result<Indexed<Seen>> {
-        let propose = |write| self.call(id, async |raft| raft.propose_indexed(write).await);
-        self.checked_write(size, propose).await
-    }
-
-    /// A stale read must see position `least`. The others must see all that was acknowledged.
-    pub async fn read(
-        &self,
-        id: impl Into<NodeId>,
-        consistency: Consistency,
-        query: u64,
-        least: u64,
-    ) -> Result<Indexed<Seen>> {
-        let id = id.into();
-        let reading = async |raft: Raft<Ledger>| {
-            let (rule, floor) = match consistency {
-                Consistency::Stale(_) => ("a stale read sees its minimum index", least),
-                _ => ("linearizability", self.world.history.lock().acknowledged),
-            };
-            let answer = raft.query_with(query, consistency).await?;
-            self.world.record(Event::Number(id, "read position", answer.value.position));
-            let checked = self.world.history.lock().read(rule, floor, query, &answer);
-            self.world.check(checked);
-            Ok(answer)
-        };
-        self.call(id, reading).await
     }
 
     /// Waits in virtual time. If `holds` is not true within `limit`, the run fails.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
 
-use super::ledger::Write;
+use super::history::Write;
 use crate::snapshot::Source;
 use crate::{
     BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredPart, StoredSnapshot,

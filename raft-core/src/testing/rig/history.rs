@@ -6,9 +6,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::ledger::Seen;
-use super::world::{Check, require};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::check::{Check, require};
 use crate::{Index, Indexed, NodeId};
+
+/// A command: its number, and its payload.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Write(pub u64, pub Bytes);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seen {
+    /// How many steps the state has taken.
+    pub position: u64,
+    pub digest: u64,
+    pub guest_answer: u64,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {

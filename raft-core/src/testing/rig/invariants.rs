@@ -1,12 +1,12 @@
 //! The rules that hold at every step: Figure 3.2's, and those that they rest on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::disk::{Disk, Platter};
-use super::world::{Check, require};
+use super::check::{Check, require};
+use super::platter::{Disk, Platter};
 use crate::format::{Body, LogId, Membership};
 use crate::ids::Seat;
 use crate::protocol::{Envelope, Message, Protocol, Rpc, VoteKind};
@@ -106,7 +106,7 @@ impl Invariants {
             format!("node {me} commits {id:?}, which conflicts with a committed entry")
         })?;
         if index > tip {
-            // Until then, a rival with a later last entry can still win and replace it (Figure 3.7).
+            // Until then, a rival with a later last entry can win and replace it (Figure 3.7).
             let rule = "a leader commits only through an entry of its own term";
             require(id.term == node.term() || !node.is_leader(), rule, || {
                 format!("node {me} commits {id:?} in term {}", node.term())
@@ -209,8 +209,7 @@ impl Invariants {
 /// Written apart from the protocol's own arithmetic, so that a fault there does not hide here.
 fn has_quorum(membership: &Membership, counts: impl Fn(Seat) -> bool) -> bool {
     let sides = [&membership.voters, &membership.outgoing];
-    let majority = |side: &&std::collections::BTreeSet<Seat>| {
-        2 * side.iter().filter(|seat| counts(**seat)).count() > side.len()
-    };
+    let majority =
+        |side: &&BTreeSet<Seat>| 2 * side.iter().filter(|seat| counts(**seat)).count() > side.len();
     majority(&sides[0]) && (sides[1].is_empty() || majority(&sides[1]))
 }

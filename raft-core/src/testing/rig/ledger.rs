@@ -6,10 +6,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::guest::Guest;
-use super::history::Step;
+use super::history::{Seen, Step, Write};
 use super::process::Process;
 use super::world::mix;
 use crate::format::{seal, unseal};
@@ -17,17 +16,6 @@ use crate::node::Watched;
 use crate::{BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot};
 
 const OWN_PART: &str = "simulator.ledger";
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Write(pub u64, pub Bytes);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seen {
-    /// How many steps the state has taken.
-    pub position: u64,
-    pub digest: u64,
-    pub guest_answer: u64,
-}
 
 /// What a host's ledgers share. The state outlives a process, as one on disk does.
 #[derive(Default)]
@@ -43,7 +31,6 @@ pub struct Ledger {
     pub process: Arc<Process>,
     pub machine: Arc<Machine>,
     pub guest: Option<Box<dyn Guest>>,
-
     /// Bytes added to each snapshot, so that a transfer has many chunks.
     pub ballast: usize,
 }

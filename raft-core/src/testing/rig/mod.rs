@@ -1,6 +1,8 @@
 //! Real nodes on simulated disks and a simulated network, in virtual time on one thread, with
 //! Raft's rules checked at every step. Random runs and scripted tests both use it.
 
+mod calls;
+mod check;
 mod cluster;
 mod disk;
 mod guest;
@@ -8,11 +10,13 @@ mod history;
 mod invariants;
 mod ledger;
 mod network;
+mod platter;
 mod process;
 mod world;
 
 pub use cluster::{Cluster, Crash, Setup, address, run};
 pub use guest::{Guest, Guests, Hosted};
-pub use ledger::{Ledger, Seen, Write};
+pub use history::{Seen, Write};
+pub use ledger::Ledger;
 pub use network::Weather;
 pub use world::{Violation, World};

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::check::Check;
 use super::history::History;
 use super::invariants::Invariants;
 use crate::NodeId;
@@ -25,13 +26,6 @@ pub struct Violation {
     pub detail: String,
     /// What led up to it, one event on each line.
     pub events: String,
-}
-
-/// The rule, and how it was broken.
-pub type Check = Result<(), (&'static str, String)>;
-
-pub fn require(holds: bool, rule: &'static str, detail: impl FnOnce() -> String) -> Check {
-    if holds { Ok(()) } else { Err((rule, detail())) }
 }
 
 /// Kept raw, since nearly all events are never shown.

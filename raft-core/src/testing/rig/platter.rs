@@ -1,0 +1,79 @@
+//! What a simulated disk holds, and the rules for what a node writes to it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::check::{Check, require};
+use crate::format::{HardState, Manifest, unseal};
+use crate::{Index, LogWrite, PartName, Record, SnapshotId, Stored};
+
+#[derive(Clone, Default)]
+pub struct Part {
+    pub bytes: Vec<u8>,
+    pub synced: usize,
+}
+
+/// What outlives a process. A log write is here from the moment that it is durable.
+#[derive(Clone, Default)]
+pub struct Platter {
+    pub stored: Stored,
+    pub state: Option<HardState>,
+    pub manifest: Option<Manifest>,
+    pub records: BTreeMap<Index, Bytes>,
+    pub parts: BTreeMap<SnapshotId, BTreeMap<PartName, Part>>,
+    /// The most milliseconds that an operation takes.
+    pub latency: u64,
+    pub hung_until: Option<Instant>,
+    pub fails_next_write: bool,
+}
+
+pub type Disk = Arc<Mutex<Platter>>;
+
+impl Platter {
+    pub fn hang(&mut self, span: Duration) {
+        self.hung_until = Some(Instant::now() + span);
+    }
+
+    pub fn apply(&mut self, write: LogWrite) -> Check {
+        let rule = "the node keeps the storage's contract";
+        if let Some(index) = write.truncate_after {
+            self.records.split_off(&index.next());
+        }
+        if let Some(index) = write.purge_through {
+            self.records = self.records.split_off(&index.next());
+        }
+        for Record { index, data } in write.records {
+            let rises = self.records.last_key_value().is_none_or(|(last, _)| *last < index);
+            require(rises, rule, || format!("record {index} does not follow the log"))?;
+            self.records.insert(index, data);
+        }
+        if let Some(bytes) = write.state {
+            let state: HardState = unseal("state", &bytes).map_err(|e| (rule, e.to_string()))?;
+            let before = self.state.as_ref().map(|state| state.term).unwrap_or_default();
+            require(state.term >= before, "a node's term never falls", || {
+                format!("term {} is written over {before}", state.term)
+            })?;
+            (self.state, self.stored.state) = (Some(state), Some(bytes));
+        }
+        if let Some(bytes) = write.manifest {
+            self.manifest = Some(unseal("manifest", &bytes).map_err(|e| (rule, e.to_string()))?);
+            self.stored.manifest = Some(bytes);
+        }
+        self.check_snapshot()
+    }
+
+    pub fn check_snapshot(&self) -> Check {
+        let Some(manifest) = &self.manifest else { return Ok(()) };
+        let parts = self.parts.get(&manifest.id);
+        let durable = manifest.parts.iter().all(|info| {
+            let part = parts.and_then(|parts| parts.get(&info.name));
+            part.is_some_and(|part| part.synced as u64 == info.size)
+        });
+        require(durable, "the published snapshot is whole and synced", || format!("{manifest:?}"))
+    }
+}
