@@ -13,6 +13,11 @@ use raft_core::{Context, FencingToken, Index, Node, Service, SessionId};
 use raft_memstore::State;
 use serde::{Deserialize, Serialize};
 
+/// Runs the manual's example of the simulator, which tests this service.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/testing.md")]
+struct Manual;
+
 /// The locks that are held, by name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Locks(BTreeMap<String, Holder>);

@@ -34,7 +34,7 @@ impl<M: StateMachine> Guests for Factory<M> {
 
 /// Runs a state machine in one simulated cluster for each seed, through crashes, partitions,
 /// snapshots and changes of membership. It finds nondeterminism, and snapshots that do not
-/// round-trip. A seed always gives the same run.
+/// round-trip. Within one release, a seed always gives the same run.
 ///
 /// `machine` makes an empty state machine for each start of a node. `command` makes a command
 /// from a random number; keep its encoding under 1,900 bytes. `query` makes a query from a small
@@ -43,19 +43,37 @@ impl<M: StateMachine> Guests for Factory<M> {
 ///
 /// It blocks, for some tens of milliseconds a seed in a release build.
 ///
+/// ```
+/// use raft_core::testing::{BrokenRule, simulate};
+/// use raft_core::{Service, StateMachine};
+///
+/// fn survives_faults<M>(new: fn() -> M) -> Result<(), BrokenRule>
+/// where
+///     M: StateMachine<Service: Service<Command = i64, Query = ()>>,
+/// {
+///     simulate(0..100, new, |number| (number % 100) as i64, |_| ())
+/// }
+/// ```
+///
 /// # Errors
 ///
-/// The first rule broken, with the seed.
+/// The first rule broken, with the seed. An error or a panic of the state machine breaks a rule.
+/// No seeds at all is an error too.
 ///
 /// # Panics
 ///
-/// If no thread can be started, or one of the three functions panics.
+/// If no thread can be started. A panic in one of the three functions is either passed on or
+/// returned as a broken rule.
 pub fn simulate<M: StateMachine>(
     seeds: Range<u64>,
     machine: impl Fn() -> M + Send + Sync + 'static,
     command: impl Fn(u64) -> <M::Service as Service>::Command + Send + Sync + 'static,
     query: impl Fn(u64) -> <M::Service as Service>::Query + Send + Sync + 'static,
 ) -> Result<(), BrokenRule> {
+    if seeds.is_empty() {
+        let detail = format!("the range {seeds:?} is empty, so nothing can be checked");
+        return Err(BrokenRule::new("the simulator is given a seed", detail));
+    }
     let run_all = move || {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let side = builder.worker_threads(1).enable_all().build().expect("a thread starts");

@@ -39,10 +39,29 @@ const MAX_BUFFERED_MIB: usize = 256;
 ///
 /// The `tcp_transport` example in the repository has a transport and its test.
 ///
+/// ```
+/// use raft_core::RaftNetwork;
+/// use raft_core::testing::{BrokenRule, check_network};
+///
+/// async fn conforms<N: RaftNetwork>(
+///     bind: impl AsyncFn(&str) -> std::io::Result<N>,
+/// ) -> Result<(), BrokenRule> {
+///     check_network(async || bind("127.0.0.1:0").await).await
+/// }
+/// ```
+///
 /// # Errors
 ///
 /// The first rule that the network breaks. A call that fails, or takes a minute, breaks the rule
 /// that it was made for.
+///
+/// # Panics
+///
+/// Outside a tokio runtime with a time driver, or if the network panics.
+///
+/// # Cancel safety
+///
+/// Dropping the future drops the networks without shutting them down.
 pub async fn check_network<N: RaftNetwork, E: Into<BoxError>>(
     mut bind: impl AsyncFnMut() -> Result<N, E>,
 ) -> Result<(), BrokenRule> {

@@ -12,7 +12,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(super) type Outcome<T = ()> = Result<T, BrokenRule>;
 
-/// The first rule of its contract that a backend broke.
+/// The first rule that a backend broke, in a conformance suite or in the simulator.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BrokenRule {
     rule: &'static str,
@@ -24,7 +24,7 @@ impl BrokenRule {
         Self { rule, detail }
     }
 
-    /// The rule, as a short sentence.
+    /// The rule, as a short sentence for people. Its wording may change in any release.
     pub fn rule(&self) -> &str {
         self.rule
     }
@@ -48,7 +48,7 @@ pub(super) struct Rule(pub &'static str);
 
 impl Rule {
     pub fn broken(self, detail: impl Into<String>) -> BrokenRule {
-        BrokenRule { rule: self.0, detail: detail.into() }
+        BrokenRule::new(self.0, detail.into())
     }
 
     pub fn ensure(self, holds: bool, otherwise: impl Into<String>) -> Outcome {

@@ -46,6 +46,14 @@ const RESETS: Rule = Rule("restoring no snapshot gives the initial state");
 ///
 /// The first rule that the state machine breaks. A call that fails, or takes a minute, breaks the
 /// rule that it was made for. Commands that change no answer are an error too.
+///
+/// # Panics
+///
+/// Outside a tokio runtime with a time driver, or if the state machine panics.
+///
+/// # Cancel safety
+///
+/// Dropping the future drops the state machines without closing them.
 pub async fn check_state_machine<S, M, E>(
     mut create: impl AsyncFnMut() -> Result<M, E>,
     commands: impl IntoIterator<Item = S::Command>,

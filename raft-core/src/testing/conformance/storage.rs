@@ -37,6 +37,14 @@ const DURABLE: Rule = Rule("a write survives reopening");
 ///
 /// The first rule that the storage breaks. A call that fails, or takes a minute, breaks the rule
 /// that it was made for.
+///
+/// # Panics
+///
+/// Outside a tokio runtime with a time driver, or if the storage panics.
+///
+/// # Cancel safety
+///
+/// Dropping the future drops the storage without closing it.
 pub async fn check_storage<S: RaftStorage, E: Into<BoxError>>(
     mut open: impl AsyncFnMut() -> Result<S, E>,
 ) -> Result<(), BrokenRule> {
@@ -215,7 +223,8 @@ async fn check_dropped_write(storage: &impl RaftStorage) -> Outcome {
     let records = read_all(ATOMIC, storage).await?;
     let stored = ATOMIC.call("load", storage.load()).await?;
     let whole = [LAST_GENERATION, LAST_GENERATION + 1].map(generation).into_iter().any(|write| {
-        records == write.records && stored == Stored::new(write.state, write.manifest)
+        (&records, &stored.state, &stored.manifest)
+            == (&write.records, &write.state, &write.manifest)
     });
     ATOMIC.ensure(whole, "part of a write took effect after its future was dropped")
 }

@@ -1,5 +1,6 @@
 //! The simulator itself: it repeats, and it finds the faults of a user's state machine.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use async_trait::async_trait;
@@ -77,22 +78,27 @@ impl StateMachine for Sum {
     }
 }
 
-fn simulate_sum(flaw: Flaw) -> Result<(), BrokenRule> {
+fn simulate_sum(seeds: Range<u64>, flaw: Flaw) -> Result<(), BrokenRule> {
     let instances = AtomicU64::new(0);
     let machine =
         move || Sum { total: Mutex::new(0), instance: instances.fetch_add(1, Relaxed), flaw };
-    simulate(0..12, machine, |number| number as u8, |_| ())
+    simulate(seeds, machine, |number| number as u8, |_| ())
 }
 
 #[test]
 fn sound_state_machine_passes() {
-    simulate_sum(Flaw::None).unwrap();
+    simulate_sum(0..12, Flaw::None).unwrap();
 }
 
 #[test]
 fn nondeterminism_and_a_lossy_snapshot_are_caught() {
     for flaw in [Flaw::Nondeterministic, Flaw::LossySnapshot] {
-        let report = simulate_sum(flaw).unwrap_err().to_string();
+        let report = simulate_sum(0..12, flaw).unwrap_err().to_string();
         assert!(report.contains("replicas") && report.contains("seed"), "{report}");
     }
+}
+
+#[test]
+fn run_with_no_seeds_does_not_pass() {
+    assert!(simulate_sum(5..5, Flaw::None).unwrap_err().detail().contains("5..5 is empty"));
 }
