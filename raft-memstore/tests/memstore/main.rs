@@ -6,3 +6,4 @@ mod broken_storage;
 mod cluster;
 mod conformance;
 mod ledger;
+mod sessions;

@@ -69,10 +69,10 @@ fn sole_member_keeps_an_alias_that_it_is_given() {
     tell(async |stage| {
         stage.found(1).await;
         stage.network.wires.lock().names.insert("alias".into(), A.into());
-        let change = crate::MemberChange::new(A).address("alias");
+        let change = MemberChange::new(A).address("alias");
         stage.call(A, async |raft| raft.set_member(change).await).await.unwrap();
         let last = stage.view(A).last_log_index;
-        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        sleep(TIMEOUT * 20).await;
         let status = stage.view(A);
         assert_eq!((status.members[0].address.as_str(), status.last_log_index), ("alias", last));
     });

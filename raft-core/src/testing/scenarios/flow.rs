@@ -1,6 +1,7 @@
 //! Limits and backpressure: full queues, full windows, large entries and hung disks.
 
 use futures::future::join_all;
+use tokio::time::sleep_until;
 
 use super::stage::*;
 use crate::Service;
@@ -174,4 +175,31 @@ fn leader_with_a_hung_disk_keeps_its_cache_bounded() {
         assert!(stage.leads(A));
         assert!((3 * LIMIT..4 * LIMIT).contains(&stage.metrics(A).log_cache_bytes));
     });
+}
+
+#[test]
+fn command_held_by_a_stalled_disk_is_appended_as_soon_as_the_stall_ends() {
+    const LIMIT: u64 = 5000;
+    // One stall might end just as a heartbeat wakes the leader anyway.
+    for stall in [0, 7, 13].map(|millis| TIMEOUT * 2 + MILLI * millis) {
+        tell(async |stage| {
+            let tight =
+                config().max_command_size(LIMIT).max_queue_size(LIMIT).log_cache_size(LIMIT);
+            stage.found_with_config(3, tight.replication_window(LIMIT)).await;
+            let end = Instant::now() + stall;
+            stage.disk(A).lock().hang(stall);
+            // The stalled write is small, so the cache has room only after the one behind it.
+            for size in [0, 4000, 4000, 4000, 4000] {
+                stage.write(A, size).await.unwrap();
+            }
+            let last = stage.view(A).last_log_index;
+            let held = stage.begin_write(A, 0).await;
+            sleep_until(end - 2 * MILLI).await;
+            assert_eq!(stage.view(A).last_log_index, last);
+
+            sleep_until(end + MILLI).await;
+            assert_eq!(stage.view(A).last_log_index, last.next());
+            held.await.unwrap().unwrap();
+        });
+    }
 }

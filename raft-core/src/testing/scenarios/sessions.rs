@@ -106,3 +106,34 @@ fn expiry_says_outcome_unknown_only_if_an_earlier_try_may_have_applied() {
         assert_refused(send().await, ErrorKind::SessionExpired, "expired");
     });
 }
+
+#[test]
+fn copy_gets_its_response_though_the_next_batch_drops_it() {
+    tell(async |stage| {
+        found(stage).await;
+        let session = stage.node(A).open_session().await.unwrap();
+        let send = |request: RequestId| {
+            let (node, write) = (stage.node(A), Write(1000 + request.sequence(), "once".into()));
+            tokio::spawn(async move { node.propose_once(request, write).await })
+        };
+        let first = send(RequestId::new(session, 1)).await.unwrap().unwrap();
+
+        // Both wait behind a stalled command, and so reach the applier together.
+        stage.stall_apply(A, true);
+        stage.begin_write(A, 0).await;
+        sleep(HEARTBEAT).await;
+        let batches = stage.log(A).len();
+        let copy = send(RequestId::new(session, 1));
+        sleep(HEARTBEAT).await;
+        let next = send(RequestId::new(session, 2).confirming(1));
+        sleep(HEARTBEAT).await;
+        assert_eq!(stage.log(A).len(), batches + 2);
+        assert_eq!(stage.view(A).commit_index, stage.view(A).last_log_index);
+
+        stage.stall_apply(A, false);
+        assert_eq!(copy.await.unwrap(), Ok(first));
+        next.await.unwrap().unwrap();
+        let late = send(RequestId::new(session, 1)).await.unwrap();
+        assert_refused(late, ErrorKind::ResponseForgotten, "no longer keeps");
+    });
+}
