@@ -1,9 +1,8 @@
 //! A state machine made from a plain value.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 use std::{fmt, mem};
 
-use parking_lot::RwLock;
 use raft_core::{
     BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot, async_trait,
 };
@@ -21,12 +20,17 @@ const PART: &str = "state";
 /// The methods must be deterministic: take the time from [`Context`], and let no result depend on
 /// the order of a `HashMap`. They run on the async runtime, so they must not block. A panic stops
 /// the node.
+///
+/// Whatever a result depends on must be serialized: a snapshot loses a skipped field. To change the
+/// type, keep its old snapshots readable, as an added optional field does. An older node drops a
+/// field that it does not know, and then differs from the others. With
+/// `#[serde(deny_unknown_fields)]` from your first release, it stops instead.
 pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// The service's types. It may be `Self`.
     type Service: Service;
 
-    /// Names this type's serialized form, such as `"counter/1"`. A node refuses a storage, a
-    /// snapshot or a cluster with another name. Adding an optional field needs no new name.
+    /// Names this kind of state, such as `"counter"`, in at most 200 bytes. A node refuses a
+    /// storage, a snapshot or a cluster with another name, so the name is permanent.
     const FORMAT: &str;
 
     /// Applies a committed command. To reject it, say so in the response.
@@ -36,7 +40,7 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
         command: <Self::Service as Service>::Command,
     ) -> <Self::Service as Service>::Response;
 
-    /// Answers a query.
+    /// Answers a query. Applying waits meanwhile, so keep it short.
     fn query(&self, query: <Self::Service as Service>::Query)
     -> <Self::Service as Service>::Answer;
 
@@ -48,14 +52,23 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
 ///
 /// A snapshot is a clone, written out as MessagePack while applying goes on (§5.1). Applying waits
 /// for the clone itself, so give a large state copy-on-write collections.
+///
+/// The node stops if the state does not encode, or a snapshot does not decode. After a command has
+/// panicked, nothing reads the state that it left.
 pub struct InMemory<T> {
     initial: T,
+    /// This lock is poisoned by a panic, which may have left half a command behind.
     current: Arc<RwLock<T>>,
+}
+
+fn torn<T>(_: PoisonError<T>) -> BoxError {
+    "a command panicked, so the state may hold half of it".into()
 }
 
 impl<T: State> InMemory<T> {
     /// A state machine that is `initial` before the first command. Every node must be given the
     /// same value, on every start.
+    #[must_use]
     pub fn new(initial: T) -> Self {
         Self { current: Arc::new(RwLock::new(initial.clone())), initial }
     }
@@ -79,12 +92,12 @@ impl<T: State> StateMachine for InMemory<T> {
         &self,
         batch: Vec<(Context, <T::Service as Service>::Command)>,
     ) -> Result<Vec<<T::Service as Service>::Response>, BoxError> {
-        let mut state = self.current.write();
+        let mut state = self.current.write().map_err(torn)?;
         Ok(batch.into_iter().map(|(context, command)| state.apply(context, command)).collect())
     }
 
     async fn end_session(&self, context: Context) -> Result<(), BoxError> {
-        self.current.write().end_session(context);
+        self.current.write().map_err(torn)?.end_session(context);
         Ok(())
     }
 
@@ -92,12 +105,13 @@ impl<T: State> StateMachine for InMemory<T> {
         &self,
         query: <T::Service as Service>::Query,
     ) -> Result<<T::Service as Service>::Answer, BoxError> {
-        Ok(self.current.read().query(query))
+        Ok(self.current.read().map_err(torn)?.query(query))
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
         let current = Arc::clone(&self.current);
-        let frozen = spawn_blocking(move || current.read().clone()).await?;
+        let frozen =
+            spawn_blocking(move || current.read().map(|it| it.clone()).map_err(torn)).await??;
         Ok(Snapshot::new().stream(PartName::new(PART)?, codec::encode(frozen)))
     }
 
@@ -106,7 +120,7 @@ impl<T: State> StateMachine for InMemory<T> {
             Some(snapshot) => codec::decode(snapshot.part(PART)?.stream()).await?,
             None => self.initial.clone(),
         };
-        let replaced = mem::replace(&mut *self.current.write(), restored);
+        let replaced = mem::replace(&mut *self.current.write().map_err(torn)?, restored);
         Ok(spawn_blocking(move || drop(replaced)).await?)
     }
 }

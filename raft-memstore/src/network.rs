@@ -15,10 +15,43 @@ use tokio::sync::watch;
 /// has stopped refuses connections, so they replace it at once.
 ///
 /// ```
-/// let network = raft_memstore::MemNetwork::new();
-/// let (a, b) = (network.node("a"), network.node("b")); // for `Builder::network`
-/// network.cut("a", "b");
+/// use raft_core::Raft;
+/// use raft_memstore::{InMemory, MemNetwork, MemStorage};
+/// # #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+/// # struct Counter(i64);
+/// # impl raft_core::Service for Counter {
+/// #     type Command = i64;
+/// #     type Response = i64;
+/// #     type Query = ();
+/// #     type Answer = i64;
+/// # }
+/// # impl raft_memstore::State for Counter {
+/// #     type Service = Self;
+/// #     const FORMAT: &str = "counter";
+/// #     fn apply(&mut self, _: raft_core::Context, n: i64) -> i64 { self.0 += n; self.0 }
+/// #     fn query(&self, (): ()) -> i64 { self.0 }
+/// # }
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+/// # async fn main() -> raft_core::Result<()> {
+/// let (network, mut nodes) = (MemNetwork::new(), Vec::new());
+/// for (id, address) in [(1, "a"), (2, "b"), (3, "c")] {
+///     let node = Raft::builder(id)
+///         .storage(MemStorage::new())
+///         .network(network.node(address))
+///         .state_machine(InMemory::new(Counter::default()))
+///         .join(["a", "b", "c"]);
+///     nodes.push(node.start().await?);
+/// }
+/// nodes[0].init().await?;
+///
+/// network.isolate("c");
+/// nodes[0].propose(5).await?;
+/// assert!(nodes[2].query(()).await.is_err());
 /// network.heal_all();
+/// assert_eq!(nodes[2].query(()).await?, 5);
+/// # Ok(())
+/// # }
 /// ```
 #[derive(Clone, Default)]
 pub struct MemNetwork {
@@ -56,12 +89,14 @@ fn pair(a: &str, b: &str) -> [String; 2] {
 
 impl MemNetwork {
     /// A network with no nodes.
+    #[must_use]
     pub fn new() -> Self {
         Self::default()
     }
 
     /// The network for the node at `address`. The address is taken when that node starts, and
-    /// free again once it has stopped.
+    /// free again once it has stopped. A second node fails to start at an address that is taken.
+    #[must_use]
     pub fn node(&self, address: impl AsRef<str>) -> MemTransport {
         let address = address.as_ref().trim().to_owned();
         MemTransport { network: self.clone(), address, listening: AtomicBool::new(false) }
@@ -74,7 +109,7 @@ impl MemNetwork {
         hub.cuts.insert(cut);
     }
 
-    /// Undoes a [`cut`](Self::cut).
+    /// Undoes a [`cut`](Self::cut). An isolated address stays isolated.
     pub fn heal(&self, a: &str, b: &str) {
         self.hub.lock().cuts.remove(&pair(a, b));
     }
@@ -86,7 +121,7 @@ impl MemNetwork {
         hub.isolated.insert(address.to_owned());
     }
 
-    /// Undoes an [`isolate`](Self::isolate).
+    /// Undoes an [`isolate`](Self::isolate). A cut link stays cut.
     pub fn reconnect(&self, address: &str) {
         self.hub.lock().isolated.remove(address.trim());
     }
@@ -110,7 +145,7 @@ impl fmt::Debug for MemNetwork {
     }
 }
 
-/// One node's side of a [`MemNetwork`].
+/// One node's side of a [`MemNetwork`], from [`MemNetwork::node`].
 #[derive(Debug)]
 pub struct MemTransport {
     network: MemNetwork,

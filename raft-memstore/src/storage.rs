@@ -12,6 +12,8 @@ use raft_core::{
 /// Keeps a node's log and snapshots in memory.
 ///
 /// A clone shares the data, also after the node has stopped, so a test can restart a node on it.
+/// Never run two nodes on it at once: it has no lock to refuse the second.
+///
 /// A node that restarts on a new `MemStorage` has lost its disk: it rejoins under its old id, and
 /// votes again once it has caught up. If a majority does that at once, the data is gone.
 #[derive(Clone, Default)]
@@ -36,6 +38,7 @@ impl Log {
 
 impl MemStorage {
     /// An empty storage.
+    #[must_use]
     pub fn new() -> Self {
         Self::default()
     }

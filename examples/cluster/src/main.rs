@@ -18,7 +18,7 @@ impl Service for Counter {
 
 impl State for Counter {
     type Service = Self;
-    const FORMAT: &str = "counter/1";
+    const FORMAT: &str = "counter";
 
     fn apply(&mut self, _: Context, amount: i64) -> i64 {
         self.0 = self.0.saturating_add(amount);

@@ -24,6 +24,7 @@ pub struct Locks(BTreeMap<String, Holder>);
 
 /// Who holds a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)] // Or an older node would drop a field that is added later.
 pub struct Holder {
     /// The client's session.
     pub session: SessionId,
@@ -64,7 +65,7 @@ impl Service for Locks {
 
 impl State for Locks {
     type Service = Self;
-    const FORMAT: &str = "locks/1";
+    const FORMAT: &str = "locks";
 
     fn apply(&mut self, context: Context, request: Request) -> Outcome {
         let Some(session) = context.session() else { return Outcome::NeedsSession };

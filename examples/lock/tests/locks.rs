@@ -18,7 +18,7 @@ async fn cluster() -> (MemNetwork, Vec<Raft<Locks>>) {
     for (id, name) in (1..).zip(NAMES) {
         let builder = Raft::builder(id).storage(MemStorage::new()).network(network.node(name));
         let builder = builder.config(Config::default().session_timeout(SESSION_TIMEOUT));
-        let builder = builder.state_machine(InMemory::default() as InMemory<Locks>);
+        let builder = builder.state_machine(InMemory::new(Locks::default()));
         nodes.push(builder.join(NAMES).start().await.unwrap());
     }
     nodes[0].init().await.unwrap();

@@ -1,3 +1,5 @@
+//! The state machine suite catches each kind of bug.
+
 use std::sync::Arc;
 
 use parking_lot::Mutex;

@@ -1,3 +1,5 @@
+//! The network suite catches each kind of bug.
+
 use std::io;
 use std::sync::Arc;
 

@@ -1,3 +1,5 @@
+//! The storage suite catches each kind of bug.
+
 use std::io;
 use std::path::{Path, PathBuf};
 

@@ -55,7 +55,7 @@ async fn an_isolated_leader_is_replaced_and_catches_up_once_healed() -> Result<(
     assert!(nodes[0].query_with((), Consistency::Linearizable).await.is_err());
 
     network.heal_all();
-    nodes[0].wait_for_applied(written.index).await?;
+    nodes[0].read_barrier(Consistency::Stale(written.index)).await?;
     assert_eq!(nodes[0].query(()).await?.total, 5);
     Ok(())
 }

@@ -1,3 +1,7 @@
+//! The backends keep their contracts.
+
+use std::sync::Arc;
+
 use raft_core::testing::{BrokenRule, check_network, check_state_machine, check_storage};
 use raft_core::{BoxError, Context, Index, SessionId, StateMachine};
 use raft_memstore::{InMemory, MemNetwork, MemStorage};
@@ -41,4 +45,15 @@ async fn the_state_learns_of_a_session_end_and_resets_to_its_initial_value() -> 
     machine.restore(None).await?;
     assert_eq!(machine.query(()).await?, initial);
     Ok(())
+}
+
+#[tokio::test]
+async fn nothing_reads_the_state_that_a_panic_left() {
+    let machine = Arc::new(InMemory::<Ledger>::default());
+    let context = |index| Context::new(Index::new(index), 0, None);
+    let (applier, batch) = (machine.clone(), vec![(context(1), i64::MAX), (context(2), 1)]);
+    assert!(tokio::spawn(async move { applier.apply(batch).await }).await.unwrap_err().is_panic());
+    for error in [machine.query(()).await.unwrap_err(), machine.snapshot().await.unwrap_err()] {
+        assert!(error.to_string().contains("a command panicked"), "{error}");
+    }
 }

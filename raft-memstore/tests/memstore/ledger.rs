@@ -23,14 +23,14 @@ impl Service for Ledger {
 
 impl State for Ledger {
     type Service = Self;
-    const FORMAT: &str = "ledger/1";
+    const FORMAT: &str = "ledger";
 
     fn apply(&mut self, context: Context, amount: i64) -> i64 {
         if let Some(session) = context.session() {
             *self.by_session.entry(session).or_default() += amount;
         }
         self.last_index = context.index().get();
-        self.total += amount;
+        self.total = self.total.checked_add(amount).expect("the total fits");
         self.total
     }
 
