@@ -1,3 +1,5 @@
+//! Requests to one node, and their replies.
+
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,7 +14,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use raft_core::Status;
 use serde_json::Value;
 
-use crate::{PATIENCE, eventually};
+use crate::wait::{PATIENCE, eventually};
 
 /// Percent-encodes a key for a path or a query, and leaves its slashes.
 pub fn encode(key: impl AsRef<[u8]>) -> String {

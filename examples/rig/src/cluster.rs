@@ -1,3 +1,5 @@
+//! Several nodes, and their common folder.
+
 use std::ops::{Index, IndexMut};
 use std::path::{Path, PathBuf};
 

@@ -1,3 +1,5 @@
+//! One process.
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::net::SocketAddr;

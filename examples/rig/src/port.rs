@@ -1,3 +1,5 @@
+//! Ports that no other test takes.
+
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
 /// A loopback TCP port that stays ours while its server is down.

@@ -1,31 +1,14 @@
 //! Real nodes on RocksDB.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
-use raft_core::{Config, Raft};
+use raft_core::Raft;
 use raft_memstore::{MemNetwork, MemStorage};
 use raft_rocksdb::RocksStateMachine;
 use tempfile::tempdir;
 
 use crate::support::*;
-use crate::table::{Command, EVERYTHING, Query, Rows, Table, put, row, start};
-
-pub fn config() -> Config {
-    Config::default().request_timeout(PATIENCE).snapshot_log_size(256 << 10)
-}
-
-/// Founds a cluster of one, and leaves it with a snapshot of the rows that it returns.
-pub async fn filled(network: &MemNetwork, folder: &Path) -> Outcome<(Raft<Table>, Rows)> {
-    let raft = start(network, 1, folder, &small()).await?;
-    raft.init().await?;
-    let rows: Rows = (0..30).map(|n| row(n, 50_000)).collect();
-    for row in &rows {
-        raft.propose(put(row.clone())).await?;
-    }
-    raft.snapshot().await?;
-    Ok((raft, rows))
-}
+use crate::table::{Command, EVERYTHING, Query, Table, config, filled, row, start};
 
 #[tokio::test]
 async fn a_restart_applies_nothing_twice_with_or_without_a_snapshot() -> Outcome {

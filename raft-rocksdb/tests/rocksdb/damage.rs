@@ -9,9 +9,8 @@ use raft_rocksdb::RocksStorage;
 use tempfile::{TempDir, tempdir};
 
 use crate::child::isolated;
-use crate::cluster::filled;
 use crate::support::*;
-use crate::table::start;
+use crate::table::{filled, start};
 
 const RECORDS: u64 = 100;
 const SIZE: usize = 500;

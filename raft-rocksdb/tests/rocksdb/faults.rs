@@ -10,9 +10,8 @@ use raft_rocksdb::RocksStorage;
 use tempfile::tempdir;
 
 use crate::child;
-use crate::cluster::filled;
 use crate::support::*;
-use crate::table::{Query, put, row, start};
+use crate::table::{Query, filled, put, row, start};
 
 /// Each fault's trigger file, and what its error says.
 const FAULTS: [(&str, &str); 2] = [("sync", "Input/output error"), ("full", "No space left")];

@@ -1,3 +1,5 @@
+//! Which folders are taken, and which are refused.
+
 use std::fs;
 
 use raft_core::{ErrorKind, RaftStorage, StateMachine};

@@ -1,3 +1,5 @@
+//! The state machine, with no node around it.
+
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::{Arc, Barrier};

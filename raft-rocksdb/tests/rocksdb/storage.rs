@@ -1,3 +1,5 @@
+//! The storage, with no node around it.
+
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 

@@ -1,3 +1,5 @@
+//! Test data, and ways to look at files and damage them.
+
 use std::fs;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};

@@ -1,14 +1,14 @@
-//! A service that exposes the map as it is.
+//! A service that exposes the map as it is, and nodes that run it.
 
 use std::ops::Bound;
 use std::path::Path;
 
-use raft_core::{BoxError, Bytes, Context, Index, Raft, Service};
+use raft_core::{BoxError, Bytes, Config, Context, Index, Raft, Service};
 use raft_memstore::MemNetwork;
 use raft_rocksdb::{Logic, ReadKeys, RocksOptions, RocksStateMachine, RocksStorage, WriteKeys};
 use serde::{Deserialize, Serialize};
 
-use crate::support::noise;
+use crate::support::{Outcome, PATIENCE, noise, small};
 
 pub struct Table;
 
@@ -116,8 +116,24 @@ pub async fn start(
         .storage(RocksStorage::open_with(folder, options)?)
         .state_machine(RocksStateMachine::open_with(folder, Table, options)?)
         .network(network.node(id.to_string()))
-        .config(crate::cluster::config())
+        .config(config())
         .join(["1"])
         .start()
         .await
+}
+
+pub fn config() -> Config {
+    Config::default().request_timeout(PATIENCE).snapshot_log_size(256 << 10)
+}
+
+/// Founds a cluster of one, and leaves it with a snapshot of the rows that it returns.
+pub async fn filled(network: &MemNetwork, folder: &Path) -> Outcome<(Raft<Table>, Rows)> {
+    let raft = start(network, 1, folder, &small()).await?;
+    raft.init().await?;
+    let rows: Rows = (0..30).map(|n| row(n, 50_000)).collect();
+    for row in &rows {
+        raft.propose(put(row.clone())).await?;
+    }
+    raft.snapshot().await?;
+    Ok((raft, rows))
 }
