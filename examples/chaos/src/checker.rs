@@ -8,8 +8,8 @@ use raft_kv_rig::eventually;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use crate::clients::{Reads, Workload};
 use crate::history::{Piece, REGISTERS_PER_PIECE};
+use crate::workload::{Reads, Workload};
 
 const PIECE_LENGTH: Duration = Duration::from_secs(2);
 /// A piece's registers are read once more this many pieces later, so across other faults.

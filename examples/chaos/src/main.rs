@@ -1,12 +1,15 @@
 //! Puts five `raft-kv` processes through real faults, and checks what their clients saw.
 
+mod account;
 mod checker;
 mod clients;
 mod faults;
+mod findings;
 mod growth;
 mod history;
 mod proxy;
 mod report;
+mod workload;
 mod world;
 
 use std::path::PathBuf;
@@ -16,13 +19,15 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use futures::future::join_all;
+use raft_kv_rig::Api;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::clients::{Client, Reads, Workload};
+use crate::clients::Client;
 use crate::faults::Deck;
 use crate::growth::Sample;
 use crate::history::NOT_LINEARIZABLE;
 use crate::report::Report;
+use crate::workload::{Reads, Workload};
 use crate::world::World;
 
 const CLIENTS: u64 = 8;
@@ -86,7 +91,8 @@ async fn run_all(args: &Args) -> bool {
 async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut world = World::found(&args.server).await;
-    let workload = Arc::new(Workload::new(&world.cluster, reads));
+    let nodes = world.cluster.nodes.iter().map(|node| Api::new(node.address())).collect();
+    let workload = Arc::new(Workload::new(nodes, reads, world.findings.clone()));
     let checker = tokio::spawn(checker::check_pieces(workload.clone()));
     let client = |id| tokio::spawn(Client::new(id, random.fork(), workload.clone()).run());
     let clients: Vec<_> = (0..CLIENTS).map(client).collect();
@@ -97,7 +103,6 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     while start.elapsed() < length && !workload.has_findings() {
         let faults = deck.play_round(&mut world).await;
         world.heal().await;
-        workload.findings.lock().crashes.append(&mut world.crashes);
         let sample = Sample::take(&world, start.elapsed());
         println!("{sample}  {:>7} operations  {faults:?}", workload.tally.lock().answered);
         report.record(faults, sample);
@@ -109,7 +114,6 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     if reads == Reads::Fresh {
         world.kill_all().await;
         world.heal().await;
-        workload.findings.lock().crashes.append(&mut world.crashes);
         for account in accounts {
             account.expect("a client panicked").audit(&workload).await;
         }

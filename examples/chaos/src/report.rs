@@ -1,52 +1,16 @@
-//! What a run did and found.
+//! The summary of a run.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use crate::clients::Workload;
 use crate::faults::Fault;
+use crate::findings::{Findings, Tally};
 use crate::growth::{self, Sample};
+use crate::workload::Workload;
 use crate::world::World;
 
 const SHOWN_OF_EACH_KIND: usize = 3;
-
-#[derive(Clone, Copy, Default)]
-pub struct Tally {
-    pub answered: u64,
-    pub not_applied: u64,
-    pub unknown: u64,
-    /// Operations in histories that the checker has seen.
-    pub checked: usize,
-    /// Acknowledged writes looked for on every node at the end.
-    pub audited: u64,
-}
-
-#[derive(Clone, Default)]
-pub struct Findings {
-    pub violations: Vec<String>,
-    pub lost: Vec<String>,
-    pub crashes: Vec<String>,
-    growth: Vec<String>,
-    /// Signs that the run did not test what it set out to.
-    gaps: Vec<String>,
-}
-
-impl Findings {
-    fn by_kind(&self) -> [(&str, &[String]); 5] {
-        [
-            ("violations", &self.violations),
-            ("lost_writes", &self.lost),
-            ("crashes", &self.crashes),
-            ("growth", &self.growth),
-            ("gaps", &self.gaps),
-        ]
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.by_kind().iter().all(|(_, found)| found.is_empty())
-    }
-}
 
 #[derive(Default)]
 pub struct Report {

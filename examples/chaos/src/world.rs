@@ -1,12 +1,15 @@
 //! The processes and the links between them.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use raft_core::MemberRole;
 use raft_kv_rig::{Cluster, eventually};
 use serde_json::{Value, json};
 
+use crate::findings::Findings;
 use crate::proxy::{Damage, Proxy};
 
 pub const NODES: [u64; 5] = [1, 2, 3, 4, 5];
@@ -20,8 +23,8 @@ const ADMIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct World {
     pub cluster: Cluster,
-    /// The processes that ended by themselves.
-    pub crashes: Vec<String>,
+    /// Where a process that ended by itself is noted.
+    pub findings: Arc<Mutex<Findings>>,
     proxies: Vec<Proxy>,
     frozen: Vec<u64>,
 }
@@ -35,7 +38,11 @@ impl World {
             node.with(&format!("--advertise {}", proxy.address())).join.clone_from(&join);
             proxy.heal().await;
         }
-        Self { cluster: cluster.found().await, crashes: Vec::new(), proxies, frozen: Vec::new() }
+        Self::new(cluster.found().await, proxies)
+    }
+
+    fn new(cluster: Cluster, proxies: Vec<Proxy>) -> Self {
+        Self { cluster, findings: Arc::default(), proxies, frozen: Vec::new() }
     }
 
     pub fn proxy(&mut self, id: u64) -> &mut Proxy {
@@ -91,7 +98,7 @@ impl World {
             let status = node.try_exited()?;
             Some(format!("node {} ended with {status}:\n{}", node.id, node.last_lines(10)))
         });
-        self.crashes.extend(crashes);
+        self.findings.lock().crashes.extend(crashes);
     }
 
     /// Undoes every fault, and waits until all five nodes vote and have caught up.
@@ -120,5 +127,37 @@ impl World {
                 self.operate(leader.id.get(), "POST /raft/v1/members", member).await;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_process_that_ends_by_itself_is_a_crash_and_a_killed_one_is_not() {
+        let mut cluster = Cluster::new("sh", NODES.len(), "");
+        for node in &mut cluster.nodes {
+            let script = if node.id == 2 { "echo boom >&2; exit 3" } else { "exec sleep 100" };
+            let mut command = Command::new("sh");
+            command.args(["-c", script]);
+            node.start_as(command);
+        }
+        let proxies = cluster.nodes.iter().map(|node| Proxy::new(node.address())).collect();
+        let mut world = World::new(cluster, proxies);
+
+        // Each kill first looks for crashes, which it could otherwise hide.
+        let noticed = async {
+            while world.findings.lock().is_empty() {
+                world.kill(3).await;
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), noticed).await.expect("a crash is noticed");
+        world.kill_all().await;
+        world.note_crashes();
+        assert_eq!(world.findings.lock().crashes, ["node 2 ended with exit status: 3:\nboom"]);
     }
 }
