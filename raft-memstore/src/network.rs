@@ -103,27 +103,27 @@ impl MemNetwork {
     }
 
     /// Stops traffic between two addresses, both ways.
-    pub fn cut(&self, a: &str, b: &str) {
-        let (cut, mut hub) = (pair(a, b), self.hub.lock());
+    pub fn cut(&self, a: impl AsRef<str>, b: impl AsRef<str>) {
+        let (cut, mut hub) = (pair(a.as_ref(), b.as_ref()), self.hub.lock());
         hub.wires.retain(|wire| pair(&wire.from, &wire.to) != cut);
         hub.cuts.insert(cut);
     }
 
     /// Undoes a [`cut`](Self::cut). An isolated address stays isolated.
-    pub fn heal(&self, a: &str, b: &str) {
-        self.hub.lock().cuts.remove(&pair(a, b));
+    pub fn heal(&self, a: impl AsRef<str>, b: impl AsRef<str>) {
+        self.hub.lock().cuts.remove(&pair(a.as_ref(), b.as_ref()));
     }
 
     /// Stops all traffic to and from an address.
-    pub fn isolate(&self, address: &str) {
-        let (address, mut hub) = (address.trim(), self.hub.lock());
+    pub fn isolate(&self, address: impl AsRef<str>) {
+        let (address, mut hub) = (address.as_ref().trim(), self.hub.lock());
         hub.wires.retain(|wire| wire.from != address && wire.to != address);
         hub.isolated.insert(address.to_owned());
     }
 
     /// Undoes an [`isolate`](Self::isolate). A cut link stays cut.
-    pub fn reconnect(&self, address: &str) {
-        self.hub.lock().isolated.remove(address.trim());
+    pub fn reconnect(&self, address: impl AsRef<str>) {
+        self.hub.lock().isolated.remove(address.as_ref().trim());
     }
 
     /// Undoes every cut and isolation.
