@@ -44,7 +44,8 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     fn query(&self, query: <Self::Service as Service>::Query)
     -> <Self::Service as Service>::Answer;
 
-    /// Learns that the client session in `context` was closed or has expired.
+    /// Learns that a client session was closed or has expired. `context` always names one. Its
+    /// index may also be that of the command before.
     fn end_session(&mut self, _context: Context) {}
 }
 
