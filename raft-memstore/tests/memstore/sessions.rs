@@ -39,8 +39,8 @@ async fn a_response_is_kept_if_it_fits_the_cache_and_no_copy_is_applied_either_w
         .start()
         .await?;
     raft.init().await?;
-    let session = raft.open_session().await?;
-    let send = |sequence, size| raft.propose_once(RequestId::new(session, sequence), size);
+    let session = raft.session().await?;
+    let send = |sequence, size| raft.propose_once(RequestId::new(session.id(), sequence), size);
 
     let first = send(1, 9000).await?;
     assert!(send(1, 9000).await? == first);

@@ -111,7 +111,8 @@ fn expiry_says_outcome_unknown_only_if_an_earlier_try_may_have_applied() {
 fn copy_gets_its_response_though_the_next_batch_drops_it() {
     tell(async |stage| {
         found(stage).await;
-        let session = stage.node(A).open_session().await.unwrap();
+        let handle = stage.node(A).session().await.unwrap();
+        let session = handle.id();
         let send = |request: RequestId| {
             let (node, write) = (stage.node(A), Write(1000 + request.sequence(), "once".into()));
             tokio::spawn(async move { node.propose_once(request, write).await })
