@@ -12,3 +12,9 @@ install_packages() {
   $sudo apt-get update -qq
   $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
 }
+
+# Lets builds outside this checkout use the RocksDB that scripts/setup built.
+export_rocksdb() {
+  ROCKSDB_LIB_DIR=$(sed -n 's/^ROCKSDB_LIB_DIR = "\(.*\)"$/\1/p' .cargo/local.toml)
+  export ROCKSDB_LIB_DIR ROCKSDB_STATIC=1
+}

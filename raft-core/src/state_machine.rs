@@ -48,10 +48,10 @@ pub trait StateMachine: Send + Sync + 'static {
         batch: Vec<(Context, <Self::Service as Service>::Command)>,
     ) -> Result<Vec<<Self::Service as Service>::Response>, BoxError>;
 
-    /// Learns that the client session in `context` was closed or has expired. Release what it held.
+    /// Learns that a client session was closed or has expired. Release what it held.
     ///
     /// The context's index may also be that of the command before, or of other sessions' ends.
-    async fn end_session(&self, _context: Context) -> Result<(), BoxError> {
+    async fn end_session(&self, _context: Context, _session: SessionId) -> Result<(), BoxError> {
         Ok(())
     }
 
@@ -126,8 +126,8 @@ impl<T: StateMachine + ?Sized> StateMachine for Box<T> {
         (**self).apply(batch).await
     }
 
-    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
-        (**self).end_session(context).await
+    async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
+        (**self).end_session(context, session).await
     }
 
     async fn query(

@@ -4,7 +4,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::{fmt, mem};
 
 use raft_core::{
-    BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot, async_trait,
+    BoxError, Context, PartName, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
+    async_trait,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -23,8 +24,7 @@ const PART: &str = "state";
 ///
 /// Whatever a result depends on must be serialized: a snapshot loses a skipped field. To change the
 /// type, keep its old snapshots readable, as an added optional field does. An older node drops a
-/// field that it does not know, and then differs from the others. With
-/// `#[serde(deny_unknown_fields)]` from your first release, it stops instead.
+/// field that it does not know, so let only commands of a new [`Service::VERSION`] change it.
 pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// The service's types. It may be `Self`.
     type Service: Service;
@@ -44,9 +44,9 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     fn query(&self, query: <Self::Service as Service>::Query)
     -> <Self::Service as Service>::Answer;
 
-    /// Learns that a client session was closed or has expired. `context` always names one. Its
-    /// index may also be that of the command before.
-    fn end_session(&mut self, _context: Context) {}
+    /// Learns that a client session was closed or has expired. The context's index may also be
+    /// that of the command before.
+    fn end_session(&mut self, _context: Context, _session: SessionId) {}
 }
 
 /// A [`StateMachine`] that keeps a [`State`] in memory.
@@ -97,8 +97,8 @@ impl<T: State> StateMachine for InMemory<T> {
         Ok(batch.into_iter().map(|(context, command)| state.apply(context, command)).collect())
     }
 
-    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
-        self.current.write().map_err(torn)?.end_session(context);
+    async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
+        self.current.write().map_err(torn)?.end_session(context, session);
         Ok(())
     }
 

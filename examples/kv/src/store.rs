@@ -20,7 +20,7 @@ pub struct Store;
 
 impl Logic for Store {
     type Service = Kv;
-    const FORMAT: &str = "raft-kv/1";
+    const FORMAT: &str = "raft-kv";
 
     fn apply(
         &self,

@@ -91,8 +91,8 @@ impl State for Locks {
         self.0.get(&name).copied()
     }
 
-    fn end_session(&mut self, context: Context) {
-        self.0.retain(|_, holder| Some(holder.session) != context.session());
+    fn end_session(&mut self, _: Context, session: SessionId) {
+        self.0.retain(|_, holder| holder.session != session);
     }
 }
 

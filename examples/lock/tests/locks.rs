@@ -50,14 +50,14 @@ async fn only_the_holder_releases_a_lock() {
 async fn an_acquire_retried_under_a_new_leader_succeeds() {
     let (network, nodes) = cluster().await;
     let session = nodes[0].open_session().await.unwrap().id;
-    let lost = nodes[0].propose_once(RequestId::new(session, 1), acquire()).await.unwrap();
+    let lost = nodes[0].propose_in_session(RequestId::new(session, 1), acquire()).await.unwrap();
     assert_eq!(lost.value, Outcome::Acquired(lost.index));
 
     network.isolate("a");
     sleep(SESSION_TIMEOUT / 3).await;
-    assert_eq!(nodes[1].propose_once(RequestId::new(session, 1), acquire()).await, Ok(lost));
+    assert_eq!(nodes[1].propose_in_session(RequestId::new(session, 1), acquire()).await, Ok(lost));
     // This is what the retry would have got, had it been applied again.
-    let again = nodes[1].propose_once(RequestId::new(session, 2), acquire()).await.unwrap();
+    let again = nodes[1].propose_in_session(RequestId::new(session, 2), acquire()).await.unwrap();
     assert!(matches!(again.value, Outcome::Busy(by) if by.session == session));
 }
 

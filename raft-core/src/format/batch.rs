@@ -23,6 +23,9 @@ pub enum Item<B = Bytes> {
     Close(SessionId),
 }
 
+/// An item in a batch, and its place in the log.
+pub type Entry<'a> = (Index, Item<&'a [u8]>);
+
 /// Limits travel in the log, so that nodes with different settings keep the same table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionLimits {
@@ -172,7 +175,7 @@ impl Batch {
         self.first() == previous.index.next() && self.term() >= previous.term
     }
 
-    pub fn items(&self) -> impl Iterator<Item = Result<(Index, Item<&[u8]>)>> {
+    pub fn items(&self) -> impl Iterator<Item = Result<Entry<'_>>> {
         let count = if let Body::Items(count) = self.header.body { count } else { 0 };
         let (first, mut rest) = (self.first().get(), &self.bytes[self.items_at..]);
         (first..first + u64::from(count)).map(move |index| {

@@ -7,7 +7,7 @@ mod manifest;
 mod membership;
 mod state;
 
-pub use batch::{Batch, Body, Item, SessionLimits, Stamp};
+pub use batch::{Batch, Body, Entry, Item, SessionLimits, Stamp};
 pub use manifest::{CHUNK_SIZE, Manifest, PartInfo};
 pub use membership::{Address, Logged, MAX_MEMBERS, Membership, Profile, WIRE_VERSIONS};
 pub use state::{HardState, LogId};

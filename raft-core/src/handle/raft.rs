@@ -96,8 +96,8 @@ impl<S: Service> Raft<S> {
     #[doc = example!()]
     /// let session = raft.open_session().await?;
     /// let request = RequestId::new(session.id, 1);
-    /// let first = raft.propose_once(request, 5).await?;
-    /// assert_eq!(raft.propose_once(request, 5).await?, first);
+    /// let first = raft.propose_in_session(request, 5).await?;
+    /// assert_eq!(raft.propose_in_session(request, 5).await?, first);
     /// assert_eq!(raft.query(()).await?, 5);
     /// # Ok(()) }
     /// ```
@@ -107,7 +107,7 @@ impl<S: Service> Raft<S> {
     /// As for [`propose`](Self::propose). With [`SessionExpired`](ErrorKind::SessionExpired) and
     /// [`ResponseForgotten`](ErrorKind::ResponseForgotten) this copy was not applied, though an
     /// earlier one may have been.
-    pub async fn propose_once(
+    pub async fn propose_in_session(
         &self,
         request: RequestId,
         command: S::Command,
@@ -173,7 +173,7 @@ impl<S: Service> Raft<S> {
         Session::open(self.clone()).await
     }
 
-    /// Opens a session for a client elsewhere, to use with [`propose_once`](Self::propose_once).
+    /// Opens a session for a client elsewhere, to use with [`propose_in_session`](Self::propose_in_session).
     /// It expires once unused for `session_timeout`.
     ///
     /// # Errors

@@ -10,7 +10,7 @@ use super::mailbox::Mailbox;
 use super::sessions::{Admitted, Sessions};
 use super::shared::Shared;
 use super::typed::Typed;
-use crate::format::{Batch, Body, Item, LogId, Manifest, Membership, seal, unseal};
+use crate::format::{Batch, Body, Entry, Item, LogId, Manifest, Membership, seal, unseal};
 use crate::snapshot::Held;
 use crate::{
     Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
@@ -215,9 +215,9 @@ impl<S: Service> Applier<S> {
     fn take_plain<'a>(
         &mut self,
         batch: &Batch,
-        items: &mut impl Iterator<Item = Result<(Index, Item<&'a [u8]>)>>,
+        items: &mut impl Iterator<Item = Result<Entry<'a>>>,
         awaited: bool,
-    ) -> Result<Option<(Index, Item<&'a [u8]>)>> {
+    ) -> Result<Option<Entry<'a>>> {
         let (before, unix_millis) = (self.commands.len(), batch.stamp().unix_millis);
         let next = loop {
             match items.next().transpose()? {
@@ -249,7 +249,7 @@ impl<S: Service> Applier<S> {
 
     async fn end_session(&mut self, index: Index, unix_millis: u64, id: SessionId) -> Result<()> {
         let context = Context::new(index, unix_millis, Some(id));
-        self.machine.end_session(context).await.map_err(Error::state_machine)
+        self.machine.end_session(context, id).await.map_err(Error::state_machine)
     }
 
     async fn apply_pending(&mut self) -> Result<()> {

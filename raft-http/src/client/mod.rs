@@ -40,7 +40,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
 /// # }
 /// # impl State for Counter {
 /// #     type Service = Self;
-/// #     const FORMAT: &str = "counter/1";
+/// #     const FORMAT: &str = "counter";
 /// #     fn apply(&mut self, _: Context, amount: i64) -> i64 { self.0 += amount; self.0 }
 /// #     fn query(&self, (): ()) -> i64 { self.0 }
 /// # }

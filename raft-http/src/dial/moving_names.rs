@@ -29,7 +29,7 @@ impl Service for Tally {
 
 impl State for Tally {
     type Service = Self;
-    const FORMAT: &str = "tally/1";
+    const FORMAT: &str = "tally";
 
     fn apply(&mut self, _: Context, (): ()) -> u64 {
         self.0 += 1;

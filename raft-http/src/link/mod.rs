@@ -10,26 +10,25 @@ mod tests;
 mod wire;
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::header::{CONNECTION, HOST, HeaderValue, UPGRADE};
 use hyper::upgrade::{self, Upgraded};
-use hyper::{HeaderMap, Request, Response, StatusCode};
+use hyper::{HeaderMap, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use raft_core::{Endpoint, ErrorKind, Lane};
 
 use crate::address::Address;
 use crate::dial::dial;
-use crate::server::Shared;
 use crate::text::with_causes;
 use crate::{ApiError, Body, Credentials, api, pool};
+pub(crate) use receiver::receive;
 use sender::Sender;
 
 const PROTOCOL: &str = "raft-link/1";
 // These two are for logs and proxies. The node checks who sent each frame.
-const FROM_HEADER: &str = "raft-from";
-const LANE_HEADER: &str = "raft-lane";
+pub(crate) const FROM_HEADER: &str = "raft-from";
+pub(crate) const LANE_HEADER: &str = "raft-lane";
 const TIMEOUT_HEADER: &str = "raft-timeout-ms";
 
 pub(crate) async fn open(
@@ -72,41 +71,14 @@ pub(crate) async fn open(
     }
 }
 
-pub(crate) fn accept(
-    shared: &Arc<Shared>,
-    request: Request<Body>,
-) -> Result<Response<Body>, ApiError> {
-    let (timeout, idle_timeout) = (announced(request.headers())?, shared.limits.idle_timeout);
-    let endpoint = shared.endpoint()?.clone();
-    let full = || ApiError::of(ErrorKind::Overloaded, "this node has too many peer links open");
-    let share = shared.links.take(1).ok_or_else(full)?;
-    let [from, lane] = [FROM_HEADER, LANE_HEADER].map(|name| request.headers().get(name).cloned());
-    let upgrade = upgrade::on(request);
-    let link = async move {
-        let _share = share;
-        let socket = TokioIo::new(upgrade.await.map_err(io::Error::other)?);
-        receiver::receive(socket, |frame| endpoint.deliver(frame), timeout, idle_timeout).await
-    };
-    let stopping = shared.stopping.clone();
-    shared.tasks.spawn(async move {
-        if let Some(Err(error)) = stopping.run_until_cancelled(link).await {
-            tracing::debug!(?from, ?lane, %error, "an incoming link ended");
-        }
-    });
-    let mut response = Response::new(Body::default());
-    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
-    announce(response.headers_mut(), idle_timeout);
-    Ok(response)
-}
-
-fn announce(headers: &mut HeaderMap, timeout: Duration) {
+pub(crate) fn announce(headers: &mut HeaderMap, timeout: Duration) {
     headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static(PROTOCOL));
     headers.insert(TIMEOUT_HEADER, u32::try_from(timeout.as_millis()).unwrap_or(u32::MAX).into());
 }
 
 /// `Upgrade` is a list, so a later release can offer this version next to its own.
-fn announced(headers: &HeaderMap) -> Result<Duration, ApiError> {
+pub(crate) fn announced(headers: &HeaderMap) -> Result<Duration, ApiError> {
     let offered = headers.get(UPGRADE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     if !offered.split(',').any(|protocol| protocol.trim() == PROTOCOL) {
         let message = format!("this node speaks {PROTOCOL}, but the peer offers {offered:?}");

@@ -24,7 +24,7 @@ struct Progress {
 }
 
 /// Delivers frames until the link ends.
-pub(super) async fn receive<F: Future<Output = raft_core::Result<()>>>(
+pub(crate) async fn receive<F: Future<Output = raft_core::Result<()>>>(
     socket: impl Socket,
     deliver: impl FnMut(Bytes) -> F,
     sender_timeout: Duration,

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::{Shared, cluster, metrics, ui};
 use crate::response::typed_response;
-use crate::{ApiError, Body, api, json_response, link};
+use crate::{ApiError, Body, api, json_response};
 
 const MAX_BODY_SIZE: usize = 64 << 10;
 
@@ -82,7 +82,7 @@ async fn answer(
 ) -> Result<Response<Body>, ApiError> {
     let node = shared.endpoint()?.node();
     match route {
-        Route::Link => return link::accept(shared, request),
+        Route::Link => return super::links::accept(shared, request),
         Route::Health => return health(&node.status()),
         Route::Cluster => {
             return Ok(json_response(&cluster::gather(&shared.peers, node.status()).await));

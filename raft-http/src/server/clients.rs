@@ -109,7 +109,7 @@ impl<S: Service> Clients<S> {
         self.shared.outbox.check_before_write()?;
         let command = S::decode_command(command)
             .map_err(|cause| ApiError::invalid(format!("the command does not decode: {cause}")))?;
-        let response = self.raft.propose_once(request, command).await?;
+        let response = self.raft.propose_in_session(request, command).await?;
         let bytes = S::encode_response(&response.value)
             .map_err(|cause| unencodable(cause).with_outcome_unknown())?;
         Ok(indexed(self.shared.outbox.admit_applied(bytes), response.index))

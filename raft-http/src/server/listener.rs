@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::future::ready;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures::FutureExt;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
@@ -112,9 +114,21 @@ struct Connection {
     turned_away: Notify,
 }
 
-struct Running<'a>(&'a Connection);
+struct Running(Arc<Connection>);
 
-impl Drop for Running<'_> {
+impl Running {
+    /// Makes each piece of a streamed response count as progress.
+    fn end(self, response: Response<Body>) -> Response<Body> {
+        if response.body().is_whole() {
+            return response;
+        }
+        let connection = self.0.clone();
+        let progress = move |_: &_| connection.progressed.store(true, Relaxed);
+        response.map(|body| Body::new(body.inspect_frame(progress)))
+    }
+}
+
+impl Drop for Running {
     fn drop(&mut self) {
         self.0.progressed.store(true, Relaxed);
         self.0.running.fetch_sub(1, Relaxed);
@@ -144,7 +158,7 @@ impl Connection {
             .max_header_list_size(MAX_HEAD_SIZE)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .initial_stream_window_size(STREAM_WINDOW);
-        let service = service_fn(|request| self.clone().respond(request));
+        let service = service_fn(|request| self.respond(request));
         let socket = TokioIo::new(Unvectored::new(socket));
         let mut serving = pin!(builder.serve_connection_with_upgrades(socket, service));
         let busy = || self.running.load(Relaxed) > 1;
@@ -168,34 +182,27 @@ impl Connection {
         }
     }
 
-    async fn respond(
-        self: Arc<Self>,
+    fn respond(
+        self: &Arc<Self>,
         request: Request<Incoming>,
-    ) -> Result<Response<Body>, Infallible> {
-        let Self { shared, .. } = &*self;
+    ) -> impl Future<Output = Result<Response<Body>, Infallible>> + Send + use<> {
+        let Self { shared, .. } = &**self;
         let request = request.map(Body::incoming);
         if self.share.is_none() && ![api::LINK, api::HEALTH].contains(&request.uri().path()) {
             self.turned_away.notify_one();
             let error =
                 ApiError::of(ErrorKind::Overloaded, "this node has too many connections open");
-            return Ok(shared.finish(error.into_response(), request.method() == Method::HEAD));
+            let response = shared.finish(error.into_response(), request.method() == Method::HEAD);
+            return ready(Ok(response)).left_future();
         }
         let rights = shared.gate.rights(&shared.credentials, self.certified, request.headers());
         if rights > Rights::Stranger {
             self.trusted.store(true, Relaxed);
         }
         self.running.fetch_add(1, Relaxed);
-        let running = Running(&self);
-        let response = dispatch::respond(shared, request, rights).await;
-        drop(running);
-        Ok(response.map(|body| self.watch(body)))
-    }
-
-    /// Makes each piece of a streamed response count as progress.
-    fn watch(self: Arc<Self>, body: Body) -> Body {
-        if body.is_whole() {
-            return body;
-        }
-        Body::new(body.inspect_frame(move |_| self.progressed.store(true, Relaxed)))
+        let running = Running(self.clone());
+        dispatch::respond(shared.clone(), request, rights)
+            .map(move |response| Ok(running.end(response)))
+            .right_future()
     }
 }

@@ -7,6 +7,7 @@ mod batching;
 mod clients;
 mod cluster;
 mod dispatch;
+mod links;
 pub(crate) mod listener;
 mod metrics;
 mod outbox;
@@ -109,7 +110,7 @@ impl Server {
         async move {
             let rights =
                 shared.gate.rights(&shared.credentials, Rights::Stranger, request.headers());
-            dispatch::respond(&shared, request, rights).await
+            dispatch::respond(shared, request, rights).await
         }
     }
 

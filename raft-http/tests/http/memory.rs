@@ -24,7 +24,7 @@ impl Service for Repeater {
 
 impl State for Repeater {
     type Service = Self;
-    const FORMAT: &str = "repeater/1";
+    const FORMAT: &str = "repeater";
 
     fn apply(&mut self, _: Context, command: (String, usize)) -> String {
         self.query(command)

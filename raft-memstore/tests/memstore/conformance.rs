@@ -40,7 +40,7 @@ async fn the_state_learns_of_a_session_end_and_resets_to_its_initial_value() -> 
     let context = Context::new(Index::new(1), 0, Some(SessionId::new(9)));
     assert_eq!(machine.apply(vec![(context, 5)]).await?, [105]);
     assert_eq!(machine.query(()).await?.by_session.len(), 1);
-    machine.end_session(context).await?;
+    machine.end_session(context, SessionId::new(9)).await?;
     assert_eq!(machine.query(()).await?.by_session.len(), 0);
     machine.restore(None).await?;
     assert_eq!(machine.query(()).await?, initial);

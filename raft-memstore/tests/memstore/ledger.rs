@@ -38,8 +38,8 @@ impl State for Ledger {
         self.clone()
     }
 
-    fn end_session(&mut self, context: Context) {
-        self.by_session.retain(|&session, _| Some(session) != context.session());
+    fn end_session(&mut self, _: Context, session: SessionId) {
+        self.by_session.remove(&session);
     }
 }
 

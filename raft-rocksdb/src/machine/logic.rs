@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::{io, iter};
 
-use raft_core::{BoxError, Bytes, Context, Service};
+use raft_core::{BoxError, Bytes, Context, Service, SessionId};
 
 /// A service's logic over an ordered map. The [crate's docs](crate) have an example.
 ///
@@ -51,12 +51,17 @@ pub trait Logic: Send + Sync + 'static {
         query: &<Self::Service as Service>::Query,
     ) -> Result<<Self::Service as Service>::Answer, BoxError>;
 
-    /// Learns that the client session in `context` was closed or has expired.
+    /// Learns that a client session was closed or has expired.
     ///
     /// # Errors
     ///
     /// A read failed, or the state is not what this logic wrote. The node stops.
-    fn end_session(&self, _keys: &mut impl WriteKeys, _context: Context) -> Result<(), BoxError> {
+    fn end_session(
+        &self,
+        _keys: &mut impl WriteKeys,
+        _context: Context,
+        _session: SessionId,
+    ) -> Result<(), BoxError> {
         Ok(())
     }
 }

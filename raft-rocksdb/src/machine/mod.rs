@@ -12,7 +12,8 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use raft_core::{
-    BoxError, Context, Result, Service, Snapshot, StateMachine, StoredSnapshot, async_trait,
+    BoxError, Context, Result, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
+    async_trait,
 };
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::spawn_blocking;
@@ -121,9 +122,9 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
         .await
     }
 
-    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
+    async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
         self.on_applier(move |logic, database| {
-            Batch::run(database, |keys| logic.end_session(keys, context))
+            Batch::run(database, |keys| logic.end_session(keys, context, session))
         })
         .await
     }

@@ -2,9 +2,9 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use raft_core::Raft;
+use raft_core::{BoxError, Context, Error, ErrorKind, Raft, Service};
 use raft_memstore::{MemNetwork, MemStorage};
-use raft_rocksdb::RocksStateMachine;
+use raft_rocksdb::{Logic, ReadKeys, RocksStateMachine, WriteKeys};
 use tempfile::tempdir;
 
 use crate::support::*;
@@ -99,5 +99,47 @@ async fn snapshots_taken_under_writes_replay_to_the_exact_state() -> Outcome {
         assert_eq!(rows.iter().map(|(_, value)| value.len()).collect::<Vec<_>>(), [count; 3]);
         raft.shutdown().await?;
     }
+    Ok(())
+}
+
+/// Fails each query with the kind of error that it names.
+struct Failing;
+
+impl Service for Failing {
+    type Command = ();
+    type Response = ();
+    type Query = ErrorKind;
+    type Answer = ();
+}
+
+impl Logic for Failing {
+    type Service = Self;
+    const FORMAT: &str = "failing";
+
+    fn apply(&self, _: &mut impl WriteKeys, _: Context, (): ()) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    fn query(&self, _: &impl ReadKeys, kind: &ErrorKind) -> Result<(), BoxError> {
+        Err(Error::new(*kind, "no such queue").into())
+    }
+}
+
+#[tokio::test]
+async fn a_failed_query_stops_the_node_only_if_the_disk_failed() -> Outcome {
+    let folder = tempdir()?;
+    let raft = Raft::builder(1)
+        .storage(MemStorage::new())
+        .network(MemNetwork::new().node("a"))
+        .state_machine(RocksStateMachine::open(&folder, Failing)?)
+        .start()
+        .await?;
+    raft.init().await?;
+    let error = raft.query(ErrorKind::InvalidRequest).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::StateMachine && error.message().contains("no such queue"));
+    raft.propose(()).await?;
+
+    assert_eq!(raft.query(ErrorKind::Corrupt).await.unwrap_err().kind(), ErrorKind::Corrupt);
+    assert_eq!(raft.stopped().await.unwrap_err().kind(), ErrorKind::Corrupt);
     Ok(())
 }

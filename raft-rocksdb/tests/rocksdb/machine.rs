@@ -84,7 +84,7 @@ async fn the_logic_learns_that_a_session_ended() -> Outcome {
     let context = Context::new(Index::new(4), 0, Some(SessionId::new(9)));
     machine.apply(vec![(context, Command::Grow(Vec::new()))]).await?;
     assert_eq!(machine.query(EVERYTHING).await?, [("session 9".into(), "4".into())]);
-    machine.end_session(context).await?;
+    machine.end_session(context, SessionId::new(9)).await?;
     assert_eq!(machine.query(EVERYTHING).await?, []);
     Ok(())
 }

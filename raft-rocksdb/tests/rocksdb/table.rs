@@ -3,7 +3,7 @@
 use std::ops::Bound;
 use std::path::Path;
 
-use raft_core::{BoxError, Bytes, Config, Context, Index, Raft, Service};
+use raft_core::{BoxError, Bytes, Config, Context, Index, Raft, Service, SessionId};
 use raft_memstore::MemNetwork;
 use raft_rocksdb::{Logic, ReadKeys, RocksOptions, RocksStateMachine, RocksStorage, WriteKeys};
 use serde::{Deserialize, Serialize};
@@ -42,13 +42,13 @@ impl Service for Table {
     type Answer = Rows;
 }
 
-fn session_key(context: Context) -> Option<String> {
-    context.session().map(|session| format!("session {session}"))
+fn session_key(session: SessionId) -> String {
+    format!("session {session}")
 }
 
 impl Logic for Table {
     type Service = Self;
-    const FORMAT: &str = "table/1";
+    const FORMAT: &str = "table";
 
     fn apply(
         &self,
@@ -56,7 +56,7 @@ impl Logic for Table {
         context: Context,
         command: Command,
     ) -> Result<Rows, BoxError> {
-        if let Some(key) = session_key(context) {
+        if let Some(key) = context.session().map(session_key) {
             keys.put(key.as_bytes(), context.index().to_string().into());
         }
         match command {
@@ -87,8 +87,13 @@ impl Logic for Table {
         })
     }
 
-    fn end_session(&self, keys: &mut impl WriteKeys, context: Context) -> Result<(), BoxError> {
-        keys.delete(session_key(context).ok_or("no session")?.as_bytes());
+    fn end_session(
+        &self,
+        keys: &mut impl WriteKeys,
+        _: Context,
+        session: SessionId,
+    ) -> Result<(), BoxError> {
+        keys.delete(session_key(session).as_bytes());
         Ok(())
     }
 }

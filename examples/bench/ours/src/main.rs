@@ -22,7 +22,7 @@ impl Service for Count {
 
 impl State for Count {
     type Service = Self;
-    const FORMAT: &str = "count/1";
+    const FORMAT: &str = "count";
 
     fn apply(&mut self, _: Context, (): ()) {
         self.0 += 1;

@@ -59,7 +59,7 @@ impl Routes {
         let command = Command { key, condition: request::condition(&head.headers)?, action };
         let written = match request::request_id(&head.headers)? {
             None => self.raft.propose_indexed(command).await?,
-            Some(id) => Box::pin(self.raft.propose_once(id, command)).await?,
+            Some(id) => Box::pin(self.raft.propose_in_session(id, command)).await?,
         };
         answer_write(written)
     }

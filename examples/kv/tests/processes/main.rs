@@ -5,6 +5,7 @@ mod credentials;
 mod disaster;
 mod disks;
 mod durability;
+mod fixtures;
 mod identity;
 mod membership;
 #[cfg(target_os = "linux")] // It reads /proc.

@@ -202,8 +202,10 @@ impl<S: Service<Response: PartialEq + Debug, Answer: PartialEq + Debug>> Story<S
     ) -> Outcome<Vec<Option<S::Response>>> {
         let mut results = Vec::new();
         for steps in self.steps[steps].chunk_by(|a, b| a.1.is_some() && b.1.is_some()) {
-            if let [(context, None)] = steps {
-                rule.call("end_session", machine.end_session(*context)).await?;
+            if let [(context, None)] = steps
+                && let Some(session) = context.session()
+            {
+                rule.call("end_session", machine.end_session(*context, session)).await?;
                 results.push(None);
                 continue;
             }

@@ -113,7 +113,7 @@ impl Client {
             let copy = async |write| {
                 cluster.world.pause(cluster.world.pick(&[0, 0, 300])).await;
                 cluster
-                    .call(self.node(), async |raft| raft.propose_once(request, write).await)
+                    .call(self.node(), async |raft| raft.propose_in_session(request, write).await)
                     .await
             };
             match futures::future::join(copy(write.clone()), copy(write)).await {

@@ -12,7 +12,8 @@ use tokio::runtime::Handle;
 use super::history::Write;
 use crate::snapshot::Source;
 use crate::{
-    BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredPart, StoredSnapshot,
+    BoxError, Context, PartName, Service, SessionId, Snapshot, StateMachine, StoredPart,
+    StoredSnapshot,
 };
 
 type Outcome<T> = Result<T, BoxError>;
@@ -20,7 +21,7 @@ type Outcome<T> = Result<T, BoxError>;
 /// Responses and answers come as checksums of their encoding.
 pub trait Guest: Send + Sync {
     fn apply(&self, batch: &[(Context, Write)]) -> Outcome<Vec<u64>>;
-    fn end_session(&self, context: Context) -> Outcome<()>;
+    fn end_session(&self, context: Context, session: SessionId) -> Outcome<()>;
     fn query(&self, number: u64) -> Outcome<u64>;
     fn snapshot(&self) -> Outcome<Snapshot>;
     fn restore(&self, parts: Option<Vec<(PartName, Bytes)>>) -> Outcome<()>;
@@ -62,8 +63,8 @@ impl<M: StateMachine> Guest for Hosted<M> {
             .collect()
     }
 
-    fn end_session(&self, context: Context) -> Outcome<()> {
-        self.finish(self.machine.end_session(context))
+    fn end_session(&self, context: Context, session: SessionId) -> Outcome<()> {
+        self.finish(self.machine.end_session(context, session))
     }
 
     fn query(&self, number: u64) -> Outcome<u64> {

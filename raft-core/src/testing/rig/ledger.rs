@@ -13,7 +13,9 @@ use super::process::Process;
 use super::world::mix;
 use crate::format::{seal, unseal};
 use crate::node::Watched;
-use crate::{BoxError, Context, PartName, Service, Snapshot, StateMachine, StoredSnapshot};
+use crate::{
+    BoxError, Context, PartName, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
+};
 
 const OWN_PART: &str = "simulator.ledger";
 
@@ -85,8 +87,8 @@ impl StateMachine for Ledger {
         Ok(responses)
     }
 
-    async fn end_session(&self, context: Context) -> Result<(), BoxError> {
-        self.guest.iter().try_for_each(|guest| guest.end_session(context))?;
+    async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
+        self.guest.iter().try_for_each(|guest| guest.end_session(context, session))?;
         self.step(context, None, 0);
         Ok(())
     }

@@ -203,3 +203,38 @@ fn command_held_by_a_stalled_disk_is_appended_as_soon_as_the_stall_ends() {
         });
     }
 }
+
+#[test]
+fn follower_applies_in_runs_until_a_reader_waits() {
+    tell(async |stage| {
+        stage.found(3).await;
+        let runs = |id| stage.metrics(id).apply_latency.count();
+        let before = [A, B, C].map(runs);
+        for _ in 0..40 {
+            let index = stage.put(A).await.index;
+            // The write after it tells the followers that it is committed.
+            stage.put(A).await;
+            let asked = Instant::now();
+            stage.get(C, Consistency::Stale(index)).await.unwrap();
+            assert!(asked.elapsed() <= MILLI, "the reader waited {:?}", asked.elapsed());
+        }
+        stage.settle([A, B, C]).await;
+        assert_eq!(runs(A) - before[0], 80);
+        assert!(runs(B) - before[1] < 30 && runs(C) - before[2] >= 40, "{before:?}");
+    });
+}
+
+#[test]
+fn commands_still_share_batches_while_the_leaders_disk_stalls() {
+    tell(async |stage| {
+        stage.found(3).await;
+        stage.disk(A).lock().hang(TIMEOUT);
+        let appends = stage.watch(|frame| frame.to == B && frame.has_entries());
+        let mut writes = Vec::new();
+        for _ in 0..50 {
+            writes.push(stage.begin_write(A, 0).await);
+        }
+        assert!(join_all(writes).await.into_iter().all(|write| write.unwrap().is_ok()));
+        assert!((5..=12).contains(&appends.count()), "{} batches", appends.count());
+    });
+}

@@ -40,7 +40,7 @@ fn session_survives_snapshots_and_a_restart_of_every_node() {
         stage.isolate(C);
         let request = RequestId::new(stage.node(A).open_session().await.unwrap().id, 1);
         let send =
-            async |id| stage.node(id).propose_once(request, Write(1000, "once".into())).await;
+            async |id| stage.node(id).propose_in_session(request, Write(1000, "once".into())).await;
         let first = send(A).await.unwrap();
         stage.leave_behind(C).await;
         stage.heal();
@@ -115,7 +115,7 @@ fn copy_gets_its_response_though_the_next_batch_drops_it() {
         let session = handle.id();
         let send = |request: RequestId| {
             let (node, write) = (stage.node(A), Write(1000 + request.sequence(), "once".into()));
-            tokio::spawn(async move { node.propose_once(request, write).await })
+            tokio::spawn(async move { node.propose_in_session(request, write).await })
         };
         let first = send(RequestId::new(session, 1)).await.unwrap().unwrap();
 

@@ -33,7 +33,7 @@ impl Service for Journal {
 
 impl State for Journal {
     type Service = Self;
-    const FORMAT: &str = "journal/1";
+    const FORMAT: &str = "journal";
 
     fn apply(&mut self, _: Context, text: String) -> usize {
         self.0.push_str(&text);
