@@ -201,6 +201,7 @@ fn acknowledgement_of_an_earlier_incarnation_is_ignored() {
         let entries = stage.hold(|frame| frame.to == C && frame.has_entries());
         let add = MemberChange::new(C).address(address(C)).role(MemberRole::Learner);
         stage.node(A).set_member(add).await.unwrap();
+        stage.until("A sends C entries", || entries.count() > 0).await;
         stage.replay(&old_acks).await;
         assert_eq!(stage.synced(A, C).get(), 0);
 
