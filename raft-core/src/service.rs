@@ -21,11 +21,19 @@ use crate::BoxError;
 /// [`VERSION`](Self::VERSION), and have [`version_needed`](Self::version_needed) name it for the
 /// new form. The cluster then refuses such a command until every member runs the new release.
 ///
+/// Any other command must still encode to bytes that the old release decodes, so leave an unused
+/// field out.
+///
 /// ```
 /// #[derive(serde::Serialize, serde::Deserialize)]
 /// enum Command {
-///     Push { job: String, urgent: Option<bool> }, // version 1 added `urgent`
-///     Purge,                                      // and this
+///     Push {
+///         job: String,
+///         // Version 1 added this field, and `Purge`.
+///         #[serde(skip_serializing_if = "Option::is_none")]
+///         urgent: Option<bool>,
+///     },
+///     Purge,
 /// }
 ///
 /// struct Queue;

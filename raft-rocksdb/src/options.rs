@@ -13,7 +13,7 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 const MIN_MEMORY_BUDGET: usize = 16 * MIB;
 /// For each database: one being filled, one being flushed, and one to ride out a slow flush.
-const WRITE_BUFFERS: usize = 3;
+pub(crate) const WRITE_BUFFERS: usize = 3;
 /// The state's write buffer is a row of memtables of this size. Keys arrive in any order, and
 /// finding their place costs a tenth as much in a memtable that fits the processor's cache.
 const STATE_MEMTABLE_SIZE: usize = MIB;
@@ -119,11 +119,11 @@ impl RocksOptions {
         options.set_target_file_size_base(32 << 20);
         options.set_max_open_files(512);
         options.set_max_background_jobs(4);
-        // RocksDB only counts memtables, whatever their size, so the database also flushes by bytes.
+        // The database flushes a row by its bytes, so these counts are only a backstop.
         let row = self.write_buffer_size() / STATE_MEMTABLE_SIZE;
         options.set_write_buffer_size(STATE_MEMTABLE_SIZE);
-        options.set_min_write_buffer_number_to_merge(row as i32);
-        options.set_max_write_buffer_number((WRITE_BUFFERS * row) as i32);
+        options.set_min_write_buffer_number_to_merge((row + row / 2) as i32);
+        options.set_max_write_buffer_number(((WRITE_BUFFERS + 1) * row) as i32);
         options.set_allow_concurrent_memtable_write(false);
         options.set_memtable_whole_key_filtering(true);
         options.set_memtable_prefix_bloom_ratio(0.02);

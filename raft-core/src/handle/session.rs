@@ -123,7 +123,7 @@ impl<S: Service> Session<S> {
             retry(Instant::now() + DEFAULT_TIMEOUT, || timed(host.open())).await?;
         let lifetime = timeout.clamp(4 * FIRST_BACKOFF, LONGEST_TIMEOUT);
         let kept_until = Arc::<Watched<_>>::default();
-        kept_until.update(|until| *until = Some(sent + lifetime));
+        kept_until.update(|until| *until = Some(kept_until_after(sent, lifetime)));
         let keeper = Keeper { host: host.clone(), id, lifetime, kept_until: kept_until.clone() };
         let (_alive, dropped) = oneshot::channel();
         let inner = Arc::new(Inner { id, host, numbers: Watched::default(), kept_until, _alive });
@@ -186,10 +186,10 @@ impl<S: Service> Session<S> {
         .await
     }
 
-    /// Waits until the session has ended, or may have: the cluster has not confirmed it for a
-    /// whole `session_timeout`. Stop using what the session holds then. The future may be dropped.
+    /// Waits until the session has ended, or may have: the cluster has not confirmed it for
+    /// most of `session_timeout`. Stop using what the session holds then. The future may be dropped.
     ///
-    /// It returns before an expiry, clock drift aside. A close by somebody else is noticed at the
+    /// It returns before an expiry, unless this process is paused. A close by somebody else is noticed at the
     /// next keep-alive, within a quarter of the timeout.
     pub async fn lost(&self) {
         let kept_until = &self.inner.kept_until;
@@ -241,15 +241,20 @@ impl<S: Service> Keeper<S> {
             sleep(period).await;
             let renewed = retry(Instant::now() + period, || timed(self.host.keep_alive(self.id)));
             match renewed.await.map_err(|error| error.kind()) {
-                Ok((sent, ())) => {
-                    self.kept_until.update(|until| *until = until.and(Some(sent + self.lifetime)))
-                }
+                Ok((sent, ())) => self.kept_until.update(|until| {
+                    *until = until.and(Some(kept_until_after(sent, self.lifetime)))
+                }),
                 Err(ErrorKind::SessionExpired) => return self.kept_until.update(|it| *it = None),
                 Err(ErrorKind::Stopped) => return,
                 Err(_) => {}
             }
         }
     }
+}
+
+/// The margin covers rounding, a late timer, and clocks that drift by the default 10%.
+fn kept_until_after(used: Instant, lifetime: Duration) -> Instant {
+    used + lifetime - lifetime / 8
 }
 
 /// Also tells when the call began, which is before the cluster can have counted it as a use.

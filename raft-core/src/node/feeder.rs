@@ -16,7 +16,7 @@ pub const FEED_SIZE: usize = 2 << 20;
 /// While nobody waits for them, entries are handed over this often, or once this many have
 /// gathered. One large run costs the state machine less than many small ones.
 const PACE: Duration = Duration::from_millis(10);
-const PACED_ENTRIES: u64 = 1024;
+pub const PACED_ENTRIES: u64 = 1024;
 
 pub struct Feeder {
     jobs: Arc<Mailbox<Job>>,

@@ -168,11 +168,16 @@ impl Protocol {
         self.has_live_majority(&voters).then(|| membership.entering(voters))
     }
 
-    /// A member that this leader has not heard from counts as running version 0.
+    /// A member that is silent may be on its way back to an older release, so it counts as 0.
     fn raise_service_version(&self) -> Option<Membership> {
         let Role::Leader(leader) = &self.role else { return None };
         let membership = self.log.membership();
-        let versions = leader.followers.values().map(|progress| progress.service_version);
+        if self.service_version <= membership.service_version {
+            return None;
+        }
+        let versions = leader.followers.iter().map(|(seat, progress)| {
+            if self.is_reachable(*seat) { progress.service_version } else { 0 }
+        });
         let service_version = versions.fold(self.service_version, u32::min);
         (service_version > membership.service_version)
             .then(|| Membership { service_version, ..Membership::clone(membership) })

@@ -45,9 +45,6 @@ impl<S: Service> Service for Encoded<S> {
 }
 
 fn version_needed<S: Service>(command: &Bytes) -> u32 {
-    if S::VERSION == 0 {
-        return 0;
-    }
     S::decode_command(command.clone()).map_or(S::VERSION, |command| S::version_needed(&command))
 }
 

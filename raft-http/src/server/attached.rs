@@ -15,5 +15,10 @@ pub(super) fn erase<F>(handler: impl Fn(Request<Body>) -> F + Send + Sync + 'sta
 where
     F: Future<Output = Answer> + Send + 'static,
 {
-    Arc::new(move |request| Box::pin(handler(request)))
+    let handler = Arc::new(handler);
+    Arc::new(move |request| {
+        let handler = handler.clone();
+        // Called within the future, so that it cannot stall or panic the whole connection's task.
+        Box::pin(async move { handler(request).await })
+    })
 }

@@ -174,8 +174,7 @@ async fn an_old_node_refuses_a_command_that_it_would_take_for_another() {
         type Query = ();
         type Answer = usize;
 
-        const VERSION: u32 = 2;
-
+        // `VERSION` is still 0, as in a release that can be rolled back.
         fn version_needed(text: &String) -> u32 {
             text.starts_with('!').into()
         }

@@ -125,6 +125,25 @@ async fn a_new_command_is_refused_until_every_member_knows_it() -> Result<()> {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_upgraded_member_that_has_stopped_does_not_count() -> Result<()> {
+    let (network, disks) = (MemNetwork::new(), [(); 3].map(|()| MemStorage::new()));
+    let old = start::<Old>(&network, 1, &disks[0]).await?;
+    let leader = start::<New>(&network, 2, &disks[1]).await?;
+    let leaving = start::<New>(&network, 3, &disks[2]).await?;
+    old.init().await?;
+    old.transfer_leadership(Some(leader.id())).await?;
+    sleep(A_WHILE).await;
+
+    old.shutdown().await?;
+    leaving.shutdown().await?;
+    sleep(Duration::from_millis(200)).await;
+    let _upgraded = start::<New>(&network, 1, &disks[0]).await?;
+    sleep(A_WHILE).await;
+    assert_eq!((leader.status().term.get(), leader.status().service_version), (2, 0));
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_old_release_gets_neither_a_vote_nor_a_newer_state() -> Result<()> {
     let (network, disk) = (MemNetwork::new(), MemStorage::new());
     let first = start::<New>(&network, 1, &disk).await?;

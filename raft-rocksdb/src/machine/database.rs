@@ -15,10 +15,12 @@ use tempfile::TempDir;
 use crate::RocksOptions;
 use crate::error::At;
 use crate::folder::{self, Folder};
+use crate::options::WRITE_BUFFERS;
 
 /// Only folders whose names start with this are ever removed.
 const SCRATCH_PREFIX: &str = "scratch-";
-const LARGE_WRITE: usize = 256 << 10;
+/// What a key costs in a memtable, beyond its place in a write.
+const ENTRY_OVERHEAD: usize = 24;
 
 pub(super) struct Workspace {
     root: PathBuf,
@@ -52,8 +54,8 @@ pub(super) struct Database {
     pub db: DB,
     pub cache_only: ReadOptions,
     unlogged: WriteOptions,
-    /// Bytes of large writes since they last caused a flush.
-    oversized: AtomicUsize,
+    /// Bytes written since they last caused a flush.
+    unflushed: AtomicUsize,
     /// While a checkpoint is being made, the keys written since it was asked for.
     pub overwritten: Mutex<Option<BTreeSet<Vec<u8>>>>,
     files: TempDir,
@@ -79,23 +81,26 @@ impl Database {
         unlogged.disable_wal(true);
         // A batch is sorted, so each key is searched for from the one before.
         unlogged.set_memtable_insert_hint_per_batch(true);
-        let (oversized, overwritten) = Default::default();
-        Ok(Self { db, cache_only, unlogged, oversized, overwritten, files, workspace })
+        let (unflushed, overwritten) = Default::default();
+        Ok(Self { db, cache_only, unlogged, unflushed, overwritten, files, workspace })
     }
 
-    /// A write is never split, so large ones would make each memtable overshoot its size.
+    /// Flushes by bytes. RocksDB counts memtables, which a large write makes overshoot their size.
     pub fn write(&self, writes: WriteBatch) -> Result<()> {
-        let size = writes.size_in_bytes();
+        let size = writes.size_in_bytes() + writes.len() * ENTRY_OVERHEAD;
         self.db.write_opt(writes, &self.unlogged).at(self.path())?;
         let limit = self.workspace.write_buffer_size;
-        if size >= LARGE_WRITE && self.oversized.fetch_add(size, Relaxed) + size >= limit {
-            self.oversized.store(0, Relaxed);
-            let held = self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).at(self.path())?;
-            let mut flush = FlushOptions::default();
-            flush.set_wait(held.is_some_and(|held| held >= 2 * limit as u64));
-            self.db.flush_opt(&flush).at(self.path())?;
+        if self.unflushed.fetch_add(size, Relaxed) + size < limit {
+            return Ok(());
         }
-        Ok(())
+        let held = self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).at(self.path())?;
+        let mut flush = FlushOptions::default();
+        flush.set_wait(held.unwrap_or(0) as usize > WRITE_BUFFERS * limit - limit / 2);
+        match self.db.flush_opt(&flush) {
+            // Writes are stalled behind a compaction. The next one tries again.
+            Err(cause) if cause.kind() == rocksdb::ErrorKind::TryAgain => Ok(()),
+            flushed => flushed.map(|()| self.unflushed.store(0, Relaxed)).at(self.path()),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -108,7 +113,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn large_writes_stay_within_the_memory_budget() -> Result<(), raft_core::BoxError> {
+    fn a_write_buffer_overshoots_by_one_write_at_most() -> Result<(), raft_core::BoxError> {
         let (folder, settings) = (tempfile::tempdir()?, RocksOptions::new());
         let database = Database::create(Arc::new(Workspace::claim(folder.path(), &settings)?))?;
         let value = vec![1; 6 << 20];
@@ -117,7 +122,8 @@ mod tests {
             writes.put([key], &value);
             database.write(writes)?;
             let held = database.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES)?.ok_or("no size")?;
-            assert!(held <= 3 * settings.write_buffer_size() as u64, "{held} after {key}");
+            let most = WRITE_BUFFERS * (settings.write_buffer_size() + value.len());
+            assert!(held <= most as u64, "{held} after {key}");
         }
         Ok(())
     }

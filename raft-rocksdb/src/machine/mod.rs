@@ -7,6 +7,7 @@ mod logic;
 mod view;
 
 use std::fmt;
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -146,7 +147,11 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
             drop((database, permit));
             answer
         })
-        .await?
+        .await
+        .unwrap_or_else(|ended| match ended.try_into_panic() {
+            Ok(panic) => resume_unwind(panic),
+            Err(cancelled) => Err(cancelled.into()),
+        })
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {

@@ -3,6 +3,7 @@
 use super::Driver;
 use crate::node::applier::{Applied, Finished};
 use crate::node::calls::Caller;
+use crate::node::feeder::PACED_ENTRIES;
 use crate::node::shared::{Event, Reader, Reply};
 use crate::protocol::{Admission, Envelope, Message, Operation, Request};
 use crate::{Error, ErrorKind, MemberChange, NodeId, Result, Service};
@@ -50,7 +51,11 @@ impl<S: Service> Driver<S> {
                 Err(error) => drop(reply.send(Err(error))),
             },
             Event::Operate(operation, reply) => self.handle_operation(operation, reply),
-            Event::Wanted(index) => self.feeder.hurry(index),
+            Event::Wanted(index) => {
+                // An index far in the future must not end the pacing for good.
+                let near = self.protocol.log().last().index.get() + PACED_ENTRIES;
+                self.feeder.hurry(index.min(near.into()));
+            }
             Event::Snapshot(reply) => self.snapshots.request(reply, self.protocol.applied()),
             Event::Shutdown => self.begin_shutdown(),
             Event::Failed(error) => return Err(error),
@@ -123,6 +128,7 @@ impl<S: Service> Driver<S> {
                 self.protocol.handle_applied(last.index);
                 self.feeder.handle_restored();
                 self.sessions = sessions;
+                self.publish_status();
                 self.answer(std::mem::take(answerable));
                 self.calls.handle_restored(last);
                 let mut metrics = self.shared.metrics.lock();
