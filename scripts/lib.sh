@@ -18,3 +18,11 @@ export_rocksdb() {
   ROCKSDB_LIB_DIR=$(sed -n 's/^ROCKSDB_LIB_DIR = "\(.*\)"$/\1/p' .cargo/local.toml)
   export ROCKSDB_LIB_DIR ROCKSDB_STATIC=1
 }
+
+# Keeps a script from talking to a node that it did not start.
+require_free() {
+  if (: <>"/dev/tcp/${1/://}") 2>/dev/null; then
+    echo "$1 is in use; give another port" >&2
+    exit 1
+  fi
+}

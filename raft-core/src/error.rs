@@ -55,7 +55,7 @@ pub enum ErrorKind {
     Refused,
     /// A node that the call needs does not answer, or cannot keep up.
     Unreachable,
-    /// A node id, database id, state format or format version is not the expected one.
+    /// A node id, database id, state format or version is not the expected one.
     Mismatch,
     /// Stored or transferred data is damaged.
     Corrupt,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::session::encode_command;
 use crate::format::{Item, SessionLimits};
 use crate::node::{Event, Typed};
 use crate::{
@@ -226,12 +227,6 @@ impl<S: Service> Raft<S> {
     async fn submit_control(&self, item: Item) -> Result<()> {
         self.owner.typed.submit(&self.shared, item).await.map(drop)
     }
-}
-
-pub(super) fn encode_command<S: Service>(command: &S::Command) -> Result<bytes::Bytes> {
-    S::encode_command(command).map_err(|cause| {
-        Error::new(ErrorKind::InvalidRequest, format!("the command does not encode: {cause}"))
-    })
 }
 
 #[async_trait]

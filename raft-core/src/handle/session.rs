@@ -10,7 +10,6 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::raft::encode_command;
 use crate::node::Watched;
 use crate::{Error, ErrorKind, Indexed, RequestId, Result, Service, SessionId};
 
@@ -212,6 +211,12 @@ impl<S: Service> Session<S> {
             _ => Ok(()),
         }
     }
+}
+
+pub(super) fn encode_command<S: Service>(command: &S::Command) -> Result<Bytes> {
+    S::encode_command(command).map_err(|cause| {
+        Error::new(ErrorKind::InvalidRequest, format!("the command does not encode: {cause}"))
+    })
 }
 
 /// Keeps a session alive, and closes it once its last handle is gone.

@@ -237,7 +237,9 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// The failure of storage, network or state machine that stopped it, or
+    /// The failure of storage, network or state machine that stopped it;
+    /// [`Mismatch`](ErrorKind::Mismatch) if the cluster has moved up to a newer
+    /// [version](crate::Service::VERSION) of the service; or
     /// [`Timeout`](ErrorKind::Timeout) if a backend did not close within 10 s.
     pub async fn stopped(&self) -> Result<()> {
         self.shared.end.wait(Clone::clone).await

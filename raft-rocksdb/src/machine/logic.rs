@@ -20,9 +20,9 @@ pub trait Logic: Send + Sync + 'static {
     /// The service's types. It may be `Self`.
     type Service: Service;
 
-    /// Names this service's state, such as `"notes"`. A node refuses a storage, a snapshot or a
-    /// cluster with another name, so **the name is for good**. To change the layout later, give
-    /// keys a prefix or values a version.
+    /// Names this service's state, such as `"notes"`, in at most 200 bytes. A node refuses a
+    /// storage, a snapshot or a cluster with another name, so **the name is for good**. To change
+    /// the layout later, give keys a prefix or values a version.
     const FORMAT: &str;
 
     /// Applies a committed command. Reads see all earlier writes, this command's included.
