@@ -52,7 +52,7 @@ impl Protocol {
         let wait = if self.followed().is_some() {
             let (ahead, followers) = self.place_in_line();
             let share = timeout / followers.max(ahead + 1);
-            timeout + share * ahead + self.one_to_two(share / 6)
+            timeout + share * ahead + self.one_to_two(share / 12)
         } else {
             self.one_to_two(timeout)
         };
