@@ -95,7 +95,8 @@ pub async fn restore_cluster(
 }
 
 /// Fills an empty storage from a backup, so that its node needs only the log's tail when it joins
-/// the cluster that the backup came from. The id may be new, or that of a member that lost its disk.
+/// the cluster that the backup came from. The id may be new, or that of a member that lost its
+/// disk.
 ///
 /// # Errors
 ///

@@ -174,8 +174,9 @@ impl<S: Service> Raft<S> {
         Session::open(self.clone()).await
     }
 
-    /// Opens a session for a client elsewhere, to use with [`propose_in_session`](Self::propose_in_session).
-    /// It expires once unused for `session_timeout`.
+    /// Opens a session for a client elsewhere, to use with
+    /// [`propose_in_session`](Self::propose_in_session). It expires once unused for
+    /// `session_timeout`.
     ///
     /// # Errors
     ///

@@ -186,10 +186,11 @@ impl<S: Service> Session<S> {
     }
 
     /// Waits until the session has ended, or may have: the cluster has not confirmed it for
-    /// most of `session_timeout`. Stop using what the session holds then. The future may be dropped.
+    /// most of `session_timeout`. Stop using what the session holds then. The future may be
+    /// dropped.
     ///
-    /// It returns before an expiry, unless this process is paused. A close by somebody else is noticed at the
-    /// next keep-alive, within a quarter of the timeout.
+    /// It returns before an expiry, unless this process is paused. A close by somebody else is
+    /// noticed at the next keep-alive, within a quarter of the timeout.
     pub async fn lost(&self) {
         let kept_until = &self.inner.kept_until;
         while let Some(until) = kept_until.read(|it| it.filter(|until| Instant::now() < *until)) {

@@ -12,7 +12,8 @@ use crate::{
 
 /// A node's status and operations. [`Raft`](crate::Raft) dereferences to it.
 ///
-/// Operations on the cluster work on any member. A clone of a `Node` does not keep the node running.
+/// Operations on the cluster work on any member. A clone of a `Node` does not keep the node
+/// running.
 ///
 /// # Errors
 ///
