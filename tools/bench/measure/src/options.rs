@@ -39,7 +39,7 @@ pub struct Options {
     #[arg(long, conflicts_with = "json")]
     pub redraw: bool,
     /// The folder for raw results, tables and plots
-    #[arg(long, default_value = "examples/bench/target/results")]
+    #[arg(long, default_value = "tools/bench/target/results")]
     pub out: PathBuf,
 }
 
