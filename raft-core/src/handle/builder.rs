@@ -122,10 +122,10 @@ impl<S: Service> Builder<S> {
         let machine = self.machine.ok_or_else(|| missing("state_machine"))?;
 
         let mut join = Vec::new();
-        for typed in &self.join {
-            let address = network.canonical_address(typed);
+        for given in &self.join {
+            let address = network.canonical_address(given);
             join.push(
-                address.map_err(|cause| invalid(format!("join address {typed:?}: {cause}")))?,
+                address.map_err(|cause| invalid(format!("join address {given:?}: {cause}")))?,
             );
         }
         let profile = Profile::new(network.address(), self.role, self.priority, self.metadata);
@@ -137,8 +137,8 @@ impl<S: Service> Builder<S> {
 
         let Self { id, config, .. } = self;
         let parts = Parts { id, config, storage, network, machine, join, profile, environment };
-        let (node, typed) = node::start(parts).await?;
-        Ok(Raft::new(node, typed))
+        let (node, service) = node::start(parts).await?;
+        Ok(Raft::new(node, service))
     }
 }
 

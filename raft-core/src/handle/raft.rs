@@ -8,7 +8,7 @@ use async_trait::async_trait;
 
 use super::session::encode_command;
 use crate::format::{Item, SessionLimits};
-use crate::node::{Event, Typed};
+use crate::node::{Event, ServiceState};
 use crate::{
     Builder, Consistency, Error, ErrorKind, Indexed, Node, NodeId, OpenedSession, RequestId,
     Result, Service, Session, SessionHost, SessionId,
@@ -32,7 +32,7 @@ pub struct Raft<S: Service> {
 
 struct Owner<S: Service> {
     node: Node,
-    typed: Arc<Typed<S>>,
+    service: Arc<ServiceState<S>>,
 }
 
 impl<S: Service> Drop for Owner<S> {
@@ -47,8 +47,8 @@ impl<S: Service> Raft<S> {
         Builder::new(id.into())
     }
 
-    pub(crate) fn new(node: Node, typed: Arc<Typed<S>>) -> Self {
-        Self { owner: Arc::new(Owner { node, typed }) }
+    pub(crate) fn new(node: Node, service: Arc<ServiceState<S>>) -> Self {
+        Self { owner: Arc::new(Owner { node, service }) }
     }
 
     /// Replicates a command, and returns its response once a majority has synced it and the
@@ -153,7 +153,7 @@ impl<S: Service> Raft<S> {
         consistency: Consistency,
     ) -> Result<Indexed<S::Answer>> {
         self.read_barrier(consistency).await?;
-        self.owner.typed.query(&self.shared, query).await
+        self.owner.service.query(&self.shared, query).await
     }
 
     /// Opens a client session, whose commands are applied exactly once through any failover.
@@ -220,13 +220,13 @@ impl<S: Service> Raft<S> {
             Some(request) => Item::SessionCommand(request, command),
             None => Item::Command(command),
         };
-        let Indexed { value, index } = self.owner.typed.submit(&self.shared, item).await?;
+        let Indexed { value, index } = self.owner.service.submit(&self.shared, item).await?;
         let missing = || Error::new(ErrorKind::Internal, "the leader sent no response");
         Ok(Indexed::new(value.ok_or_else(|| missing().with_outcome_unknown())?, index))
     }
 
     async fn submit_control(&self, item: Item) -> Result<()> {
-        self.owner.typed.submit(&self.shared, item).await.map(drop)
+        self.owner.service.submit(&self.shared, item).await.map(drop)
     }
 }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::node::Watched;
+use crate::node::Observable;
 use crate::{Error, ErrorKind, Indexed, RequestId, Result, Service, SessionId};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -77,9 +77,9 @@ pub struct Session<S: Service> {
 struct Inner<S: Service> {
     id: SessionId,
     host: Arc<dyn SessionHost<Service = S>>,
-    numbers: Watched<Numbers>,
+    numbers: Observable<Numbers>,
     /// Until when the cluster certainly keeps the session. `None` once it has ended.
-    kept_until: Arc<Watched<Option<Instant>>>,
+    kept_until: Arc<Observable<Option<Instant>>>,
     /// Dropping it tells the keep-alive task to close the session.
     _alive: oneshot::Sender<()>,
 }
@@ -97,7 +97,7 @@ impl Numbers {
 }
 
 /// Confirms its number when the call ends, however it ends.
-struct OpenNumber<'a>(&'a Watched<Numbers>, u64);
+struct OpenNumber<'a>(&'a Observable<Numbers>, u64);
 
 impl Drop for OpenNumber<'_> {
     fn drop(&mut self) {
@@ -121,11 +121,12 @@ impl<S: Service> Session<S> {
         let (sent, OpenedSession { id, timeout }) =
             retry(Instant::now() + DEFAULT_TIMEOUT, || timed(host.open())).await?;
         let lifetime = timeout.clamp(4 * FIRST_BACKOFF, LONGEST_TIMEOUT);
-        let kept_until = Arc::<Watched<_>>::default();
+        let kept_until = Arc::<Observable<_>>::default();
         kept_until.update(|until| *until = Some(kept_until_after(sent, lifetime)));
         let keeper = Keeper { host: host.clone(), id, lifetime, kept_until: kept_until.clone() };
         let (_alive, dropped) = oneshot::channel();
-        let inner = Arc::new(Inner { id, host, numbers: Watched::default(), kept_until, _alive });
+        let inner =
+            Arc::new(Inner { id, host, numbers: Observable::default(), kept_until, _alive });
         tokio::spawn(keeper.run(Arc::downgrade(&inner), dropped));
         Ok(Self { inner, timeout: DEFAULT_TIMEOUT })
     }
@@ -225,7 +226,7 @@ struct Keeper<S: Service> {
     host: Arc<dyn SessionHost<Service = S>>,
     id: SessionId,
     lifetime: Duration,
-    kept_until: Arc<Watched<Option<Instant>>>,
+    kept_until: Arc<Observable<Option<Instant>>>,
 }
 
 impl<S: Service> Keeper<S> {

@@ -9,36 +9,21 @@
 //! The driver never waits for a disk, a peer or the state machine. It drains what has arrived and
 //! acts once, so batches form by themselves.
 
-mod applier;
+mod applying;
 mod calls;
-mod download;
 mod driver;
-mod environment;
-mod feeder;
-mod forwarding;
-mod inbound;
 mod links;
-mod mailbox;
-mod operations;
-mod reads;
-mod sessions;
+mod log_reader;
+mod runtime;
+mod service_state;
 mod shared;
 mod snapshots;
 mod start;
-mod statuses;
-mod stored;
-mod typed;
-mod upload;
-mod vigil;
-mod watched;
 
-pub use environment::Environment;
+pub use log_reader::load;
 #[cfg(feature = "testing")]
-pub use environment::{Clock, Supervisor};
-pub use operations::Node;
-pub use shared::Event;
+pub use runtime::{Clock, Supervisor};
+pub use runtime::{Environment, Observable};
+pub use service_state::ServiceState;
+pub use shared::{Event, Shared};
 pub use start::{Parts, start};
-pub use statuses::Statuses;
-pub use stored::load;
-pub use typed::Typed;
-pub use watched::Watched;

@@ -6,11 +6,9 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::environment::Clock;
-use super::mailbox::{Budget, Mailbox};
-use super::watched::Watched;
 use crate::format::{Address, Batch, Manifest};
 use crate::ids::Seat;
+use crate::node::runtime::{Budget, Clock, Mailbox, Observable};
 use crate::protocol::{Envelope, Operation, Outgoing, ReadKind};
 use crate::snapshot::Held;
 use crate::{Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, Term};
@@ -79,18 +77,18 @@ pub struct Shared {
     pub reads: Mailbox<(ReadKind, Reply<Index>)>,
     /// Taken when a call is admitted, and given back by the driver when it is answered.
     pub budget: Budget,
-    pub status: Watched<Status>,
+    pub status: Observable<Status>,
     pub metrics: Mutex<Metrics>,
     /// No query can see an entry past this index. It moves before the state does.
     pub visible: AtomicU64,
     /// How the node stopped, once all that it held is free.
-    pub end: Watched<Option<Result<()>>>,
+    pub end: Observable<Option<Result<()>>>,
     rng: Mutex<fastrand::Rng>,
 }
 
 impl Shared {
     pub fn new(id: NodeId, config: Config, clock: Clock, seed: u64) -> Self {
-        let status = Watched::<Status>::default();
+        let status = Observable::<Status>::default();
         status.update(|status| status.id = id);
         Self {
             id,
@@ -101,7 +99,7 @@ impl Shared {
             status,
             metrics: Mutex::default(),
             visible: AtomicU64::default(),
-            end: Watched::default(),
+            end: Observable::default(),
             rng: Mutex::new(fastrand::Rng::with_seed(seed)),
             config,
         }

@@ -6,15 +6,15 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use tracing::Instrument;
 
-use super::applier::Applier;
-use super::driver::{Driver, Started};
-use super::environment::{Environment, Tasks, catching, supervised};
-use super::inbound::Inbound;
-use super::shared::{Event, Shared};
-use super::stored::{load, new_log};
-use super::typed::Typed;
 use crate::format::{HardState, PartInfo, Profile, seal};
 use crate::ids::{Incarnation, Seat};
+use crate::node::applying::Applier;
+use crate::node::driver::{Driver, Started};
+use crate::node::links::Incoming;
+use crate::node::log_reader::{load, new_log};
+use crate::node::runtime::{Environment, Tasks, catching, supervised};
+use crate::node::service_state::ServiceState;
+use crate::node::shared::{Event, Shared};
 use crate::protocol::{Loaded, Protocol};
 use crate::snapshot::Held;
 use crate::{
@@ -39,7 +39,7 @@ pub struct Parts<S: Service> {
     pub environment: Environment,
 }
 
-pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> {
+pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<ServiceState<S>>)> {
     let span = tracing::error_span!("raft", node = %parts.id);
     let (storage, machine) = (parts.storage.clone(), parts.machine.clone());
     let started = assemble(parts).instrument(span).await;
@@ -50,7 +50,7 @@ pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)>
     started
 }
 
-async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> {
+async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<ServiceState<S>>)> {
     let Parts { id, config, storage, network, machine, join, profile, environment } = parts;
     let Environment { seed, clock, supervisor } = environment;
     let shared = Arc::new(Shared::new(id, config.clone(), clock, seed));
@@ -64,8 +64,8 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> 
     if let Some(held) = &held {
         verify(held, &mut tasks).await?;
     }
-    let typed = Arc::new(Typed::new(machine.clone()));
-    let mut applier = Applier::new(machine, shared.clone(), typed.clone());
+    let service = Arc::new(ServiceState::new(machine.clone()));
+    let mut applier = Applier::new(machine, shared.clone(), service.clone());
     catching(ErrorKind::StateMachine, applier.restore(held.as_ref())).await?;
 
     tracing::info!(
@@ -82,13 +82,13 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> 
     let (seed, now) = (shared.random(), clock.now());
     let protocol = Protocol::new(config, profile, S::VERSION, join, loaded, seed, now);
     let node = Node { shared: shared.clone() };
-    let receiver = Arc::new(Inbound::<S>::new(shared.clone()));
+    let receiver = Arc::new(Incoming::<S>::new(shared.clone()));
     let driver = Driver::new(Started {
         protocol,
         applier,
         stored_snapshots,
         shared,
-        typed: typed.clone(),
+        service: service.clone(),
         storage,
         network: network.clone(),
         supervisor: supervisor.clone(),
@@ -98,7 +98,7 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<Typed<S>>)> 
     listening
         .map_err(|cause| Error::new(ErrorKind::Network, format!("the network failed: {cause}")))?;
     tokio::spawn(supervised(supervisor.as_deref(), driver.run()));
-    Ok((node, typed))
+    Ok((node, service))
 }
 
 /// Loads the storage if it is this node's, or claims it with a new incarnation if it is unused.

@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 
 use super::BrokenRule;
 use super::random::run_seed;
-use super::rig::{self, Guest, Guests, Hosted};
+use super::rig::{self, Hosted, UserMachine, UserService};
 use crate::{BoxError, Service, StateMachine};
 
 type Make<T> = Arc<dyn Fn(u64) -> T + Send + Sync>;
@@ -20,8 +20,8 @@ struct Factory<M: StateMachine> {
     runtime: Handle,
 }
 
-impl<M: StateMachine> Guests for Factory<M> {
-    fn guest(&self) -> Box<dyn Guest> {
+impl<M: StateMachine> UserService for Factory<M> {
+    fn user_machine(&self) -> Box<dyn UserMachine> {
         let _inside = self.runtime.enter();
         let (queries, runtime) = (self.query.clone(), self.runtime.clone());
         Box::new(Hosted { machine: (self.machine)(), queries, runtime })
@@ -78,9 +78,10 @@ pub fn simulate<M: StateMachine>(
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let side = builder.worker_threads(1).enable_all().build().expect("a thread starts");
         let (command, query, runtime) = (Arc::new(command), Arc::new(query), side.handle().clone());
-        let guests = Arc::new(Factory { machine: Box::new(machine), command, query, runtime });
+        let user_service =
+            Arc::new(Factory { machine: Box::new(machine), command, query, runtime });
         seeds.into_iter().try_for_each(|seed| {
-            match rig::run(seed, 1, Some(guests.clone()), run_seed) {
+            match rig::run(seed, 1, Some(user_service.clone()), run_seed) {
                 Ok(_) => Ok(()),
                 Err(found) => {
                     Err(BrokenRule::new(found.rule, format!("seed {seed}: {}", found.detail)))

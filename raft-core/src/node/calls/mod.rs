@@ -3,6 +3,8 @@
 //! A call is in one of four places, and that alone says what its caller may be told: one that is
 //! `waiting` is certainly not applied; one that is `forwarded`, `appended` or `operating` may be.
 
+mod forwarding;
+mod reads;
 mod reply;
 
 pub use reply::Caller;
@@ -10,11 +12,12 @@ pub use reply::Caller;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use super::applier::Applied;
-use super::forwarding::Decided;
-use super::shared::Shared;
-use super::typed::cost;
+use self::forwarding::Decided;
+pub use self::reads::Reads;
 use crate::format::{Address, LogId};
+use crate::node::applying::Applied;
+use crate::node::service_state::cost;
+use crate::node::shared::Shared;
 use crate::protocol::{
     Answer, Answers, CallId, Forward, Message, Outgoing, Peer, Protocol, Request, Time,
 };

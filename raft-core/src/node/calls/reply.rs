@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use crate::config::MAX_COMMAND_SIZE;
 use crate::ids::Seat;
-use crate::node::applier::Outcome;
+use crate::node::applying::Outcome;
+use crate::node::service_state::WriteReply;
 use crate::node::shared::Reply;
-use crate::node::typed::WriteReply;
 use crate::protocol::{Answer, Answers, Message, Outgoing, Peer, Protocol};
 use crate::{BoxError, Error, ErrorKind, Index, Indexed, NodeId, Service};
 

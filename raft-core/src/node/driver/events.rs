@@ -1,9 +1,8 @@
 //! What the driver does with each thing that reaches it.
 
 use super::Driver;
-use crate::node::applier::{Applied, Finished};
+use crate::node::applying::{Applied, Finished, PACED_ENTRIES};
 use crate::node::calls::Caller;
-use crate::node::feeder::PACED_ENTRIES;
 use crate::node::shared::{Event, Reader, Reply};
 use crate::protocol::{Admission, Envelope, Message, Operation, Request};
 use crate::{Error, ErrorKind, MemberChange, NodeId, Result, Service};
@@ -29,7 +28,7 @@ impl<S: Service> Driver<S> {
                 }
                 match reader {
                     Reader::Applier => {
-                        self.feeder.handle_fetched(batches, |id| self.calls.awaits(id))
+                        self.apply_queue.handle_fetched(batches, |id| self.calls.awaits(id))
                     }
                     Reader::Follower(id, term) => self.protocol.handle_fetched(id, term, batches),
                 }
@@ -41,7 +40,7 @@ impl<S: Service> Driver<S> {
                 self.snapshots.handle_downloaded(
                     outcome,
                     &mut self.protocol,
-                    &mut self.feeder,
+                    &mut self.apply_queue,
                     self.now,
                 );
             }
@@ -54,7 +53,7 @@ impl<S: Service> Driver<S> {
             Event::Wanted(index) => {
                 // An index far in the future must not end the pacing for good.
                 let near = self.protocol.log().last().index.get() + PACED_ENTRIES;
-                self.feeder.hurry(index.min(near.into()));
+                self.apply_queue.hurry(index.min(near.into()));
             }
             Event::Snapshot(reply) => self.snapshots.request(reply, self.protocol.applied()),
             Event::Shutdown => self.begin_shutdown(),
@@ -110,7 +109,7 @@ impl<S: Service> Driver<S> {
         match finished {
             Finished::Applied(applied) => {
                 self.protocol.handle_applied(applied.last.index);
-                self.feeder.handle_applied(applied.size);
+                self.apply_queue.handle_applied(applied.size);
                 self.sessions = applied.sessions;
                 let mut metrics = self.shared.metrics.lock();
                 metrics.apply_latency.record(applied.took);
@@ -126,7 +125,7 @@ impl<S: Service> Driver<S> {
                 tracing::info!(index = %last.index, "installed a snapshot");
                 self.protocol.handle_snapshot(manifest);
                 self.protocol.handle_applied(last.index);
-                self.feeder.handle_restored();
+                self.apply_queue.handle_restored();
                 self.sessions = sessions;
                 self.publish_status();
                 self.answer(std::mem::take(answerable));

@@ -13,18 +13,14 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::time::Sleep;
 
-use super::applier::{Applied, Applier, Finished, SessionSummary};
-use super::calls::{Caller, Calls};
-use super::environment::{Supervisor, Tasks, catching};
-use super::feeder::Feeder;
-use super::links::Links;
-use super::mailbox::Mailbox;
-use super::reads::Reads;
-use super::shared::{Event, Reply, Shared};
-use super::snapshots::Snapshots;
-use super::typed::{Typed, WriteReply};
-use super::vigil::{Vigil, poll_again};
 use crate::format::{Item, Membership};
+use crate::node::applying::{Applied, Applier, ApplyQueue, Finished, SessionSummary};
+use crate::node::calls::{Caller, Calls, Reads};
+use crate::node::links::Links;
+use crate::node::runtime::{Mailbox, Spin, Supervisor, Tasks, catching, poll_again};
+use crate::node::service_state::{ServiceState, WriteReply};
+use crate::node::shared::{Event, Reply, Shared};
+use crate::node::snapshots::Snapshots;
 use crate::protocol::{Protocol, ReadKind, Request, Time};
 use crate::{Error, ErrorKind, Index, RaftNetwork, RaftStorage, Result, Service, SnapshotId};
 
@@ -37,7 +33,7 @@ pub struct Started<S: Service> {
     pub applier: Applier<S>,
     pub stored_snapshots: Vec<SnapshotId>,
     pub shared: Arc<Shared>,
-    pub typed: Arc<Typed<S>>,
+    pub service: Arc<ServiceState<S>>,
     pub storage: Arc<dyn RaftStorage>,
     pub network: Arc<dyn RaftNetwork>,
     pub supervisor: Option<Arc<dyn Supervisor>>,
@@ -70,7 +66,7 @@ impl<S: Service> Arrived<S> {
 pub struct Driver<S: Service> {
     protocol: Protocol,
     shared: Arc<Shared>,
-    typed: Arc<Typed<S>>,
+    service: Arc<ServiceState<S>>,
     storage: Arc<dyn RaftStorage>,
     network: Arc<dyn RaftNetwork>,
     supervisor: Option<Arc<dyn Supervisor>>,
@@ -80,7 +76,7 @@ pub struct Driver<S: Service> {
     arrived: Arrived<S>,
     calls: Calls<S>,
     reads: Reads,
-    feeder: Feeder,
+    apply_queue: ApplyQueue,
     snapshots: Snapshots,
     links: Links,
     sessions: SessionSummary,
@@ -94,7 +90,7 @@ pub struct Driver<S: Service> {
     timer: Pin<Box<Sleep>>,
     timer_at: Time,
     chores_at: Time,
-    vigil: Vigil,
+    spin: Spin,
     /// Once asked to shut down, when to stop waiting for a clean end.
     stop_by: Option<Time>,
     handing_over: bool,
@@ -113,19 +109,19 @@ impl<S: Service> Driver<S> {
         let mut driver = Self {
             snapshots: Snapshots::new(storage.clone(), shared.clone(), current, stored, &mut tasks),
             links: Links::new(network.clone(), shared.clone()),
-            feeder: Feeder::new(jobs, protocol.applied()),
+            apply_queue: ApplyQueue::new(jobs, protocol.applied()),
             calls: Calls::new(shared.clone()),
             reads: Reads::default(),
             arrived: Arrived::default(),
             timer: Box::pin(tokio::time::sleep_until(shared.clock.instant(now))),
-            typed: started.typed,
+            service: started.service,
             supervisor: started.supervisor,
             published: Arc::default(),
             init: None,
             write: None,
             timer_at: now,
             chores_at: now,
-            vigil: Vigil::default(),
+            spin: Spin::default(),
             stop_by: None,
             handing_over: false,
             ending: false,
@@ -156,11 +152,11 @@ impl<S: Service> Driver<S> {
         let mut arrived = std::mem::take(&mut self.arrived);
         self.shared.events.drain(&mut arrived.events, cx.waker());
         self.finished.drain(&mut arrived.finished, cx.waker());
-        self.typed.proposals.drain(&mut arrived.proposals, cx.waker());
+        self.service.proposals.drain(&mut arrived.proposals, cx.waker());
         self.shared.reads.drain(&mut arrived.reads, cx.waker());
         // Only now, since a lease must still hold after each of these reads arrived.
         self.now = self.shared.clock.now();
-        if arrived.is_empty() && self.write.is_none() && self.vigil.goes_on(self.now) {
+        if arrived.is_empty() && self.write.is_none() && self.spin.goes_on(self.now) {
             self.arrived = arrived;
             poll_again(cx);
             return Ok(());
@@ -223,16 +219,16 @@ impl<S: Service> Driver<S> {
             self.handle_output(output);
         }
         self.feed_applier();
-        self.snapshots.step(&self.protocol, &mut self.feeder);
+        self.snapshots.step(&self.protocol, &mut self.apply_queue);
         self.send_messages();
     }
 
     fn answer(&mut self, applied: Vec<Applied<S::Response>>) {
         for applied in applied {
             if let Some(began) = self.calls.handle_applied(applied) {
-                let vigil = Vigil::after_write(began, self.now);
-                self.typed.invitation.set(vigil.is_some());
-                self.vigil = vigil.unwrap_or_default();
+                let spin = Spin::after_write(began, self.now);
+                self.service.spin_permit.set(spin.is_some());
+                self.spin = spin.unwrap_or_default();
             }
         }
         self.reads.release(self.protocol.applied(), &self.shared);
@@ -299,7 +295,7 @@ impl<S: Service> Driver<S> {
         if let Some(until) = self.protocol.gather_until().filter(|_| self.calls.has_waiting()) {
             deadline = deadline.min(until);
         }
-        if let Some(until) = self.feeder.held_until(self.protocol.commit(), self.now) {
+        if let Some(until) = self.apply_queue.held_until(self.protocol.commit(), self.now) {
             deadline = deadline.min(until);
         }
         if self.stop_by.is_some() {
@@ -312,7 +308,7 @@ impl<S: Service> Driver<S> {
         }
         if self.timer.poll_unpin(cx).is_ready() {
             cx.waker().wake_by_ref();
-        } else if self.write.is_none() && self.vigil.is_on(self.now) {
+        } else if self.write.is_none() && self.spin.is_on(self.now) {
             poll_again(cx);
         }
     }

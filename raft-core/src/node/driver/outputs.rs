@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::Driver;
-use crate::node::feeder::FEED_SIZE;
+use crate::node::applying::FEED_SIZE;
+use crate::node::log_reader::fetch;
 use crate::node::shared::{Event, Reader};
 use crate::node::snapshots::Snapshots;
-use crate::node::stored::fetch;
 use crate::protocol::{Envelope, Outgoing, Output};
 use crate::{Election, ErrorKind, Index, Service};
 
@@ -23,7 +23,8 @@ impl<S: Service> Driver<S> {
                 self.reads.handle_ready(kind, number, index)
             }
             // It is being restored already.
-            Output::Download { manifest, .. } if manifest.last.index <= self.feeder.cursor => {}
+            Output::Download { manifest, .. } if manifest.last.index <= self.apply_queue.cursor => {
+            }
             Output::Download { source, manifest, chunk_size } => {
                 match Snapshots::check_offer(&manifest, &self.protocol) {
                     Ok(()) => self.snapshots.handle_offer(
@@ -51,10 +52,10 @@ impl<S: Service> Driver<S> {
 
     pub(super) fn feed_applier(&mut self) {
         if self.protocol.is_leader() || self.calls.has_appended() || !self.reads.is_empty() {
-            self.feeder.hurry(self.protocol.commit());
+            self.apply_queue.hurry(self.protocol.commit());
         }
         let awaited = |id| self.calls.awaits(id);
-        if let Some((from, through)) = self.feeder.feed(&self.protocol, self.now, awaited) {
+        if let Some((from, through)) = self.apply_queue.feed(&self.protocol, self.now, awaited) {
             self.read_back(Reader::Applier, from, through, FEED_SIZE);
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Driver;
 use crate::node::calls::Caller;
-use crate::node::environment::catching;
+use crate::node::runtime::catching;
 use crate::protocol::Request;
 use crate::{Error, ErrorKind, Result, Role, Service};
 
@@ -15,7 +15,7 @@ impl<S: Service> Driver<S> {
     pub(super) fn begin_shutdown(&mut self) {
         if self.stop_by.is_none() {
             tracing::info!("shutting down");
-            self.typed.proposals.close();
+            self.service.proposals.close();
             self.shared.reads.close();
             self.protocol.retire();
             self.stop_by = Some(self.now + 2 * self.shared.config.election_timeout.0);
@@ -41,7 +41,7 @@ impl<S: Service> Driver<S> {
         self.tasks.shutdown().await;
         let (write, network, storage) =
             (self.write.take(), self.network.clone(), self.storage.clone());
-        let (shared, typed) = (self.shared.clone(), self.typed.clone());
+        let (shared, service) = (self.shared.clone(), self.service.clone());
         self.ending = true;
         drop(self);
 
@@ -53,7 +53,7 @@ impl<S: Service> Driver<S> {
             storage.close().await;
         };
         let close_machine = async {
-            let machine = typed.machine.write().await.take();
+            let machine = service.machine.write().await.take();
             if let Some(machine) = machine {
                 machine.close().await;
             }
@@ -76,9 +76,9 @@ impl<S: Service> Driver<S> {
         };
         self.shared.events.close();
         self.shared.reads.close();
-        self.typed.proposals.close();
+        self.service.proposals.close();
         drop((self.shared.events.take(), self.shared.reads.take()));
-        for (item, reply) in self.typed.proposals.take() {
+        for (item, reply) in self.service.proposals.take() {
             self.calls.add(Request::Item(item), Caller::Write(reply), self.now);
         }
         self.calls.fail_all(&error);

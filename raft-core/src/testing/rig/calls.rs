@@ -22,11 +22,13 @@ impl Cluster {
             let mut history = self.world.history.lock();
             (history.new_write(), history.acknowledged)
         };
-        let payload = match &self.guests {
-            Some(guests) => guests.command(self.world.draw(0..=u64::MAX)).unwrap_or_else(|cause| {
-                self.world.check(Err(("a command encodes", cause.to_string())));
-                Bytes::new()
-            }),
+        let payload = match &self.user_service {
+            Some(user_service) => {
+                user_service.command(self.world.draw(0..=u64::MAX)).unwrap_or_else(|cause| {
+                    self.world.check(Err(("a command encodes", cause.to_string())));
+                    Bytes::new()
+                })
+            }
             None => vec![0; size].into(),
         };
         let result = send(Write(write, payload)).await;

@@ -10,11 +10,11 @@ use tokio::time::Instant;
 
 use super::check::require;
 use super::disk::{INJECTED_FAILURE, SimStorage, lose_power};
-use super::guest::Guests;
+use super::disk_image::Disk;
 use super::ledger::{Ledger, Machine};
 use super::network::{Network, SimNetwork};
-use super::platter::Disk;
 use super::process::Process;
+use super::user_machine::UserService;
 use super::world::{Violation, World};
 use crate::node::{Clock, Environment};
 use crate::{Config, Error, ErrorKind, MemberRole, NodeId, Raft, Result, Role, Status, Term};
@@ -23,7 +23,7 @@ use crate::{Config, Error, ErrorKind, MemberRole, NodeId, Raft, Result, Role, St
 pub fn run(
     seed: u64,
     events_kept: usize,
-    guests: Option<Arc<dyn Guests>>,
+    user_service: Option<Arc<dyn UserService>>,
     script: impl AsyncFnOnce(Cluster),
 ) -> Result<u64, Violation> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
@@ -33,7 +33,8 @@ pub fn run(
     runtime.block_on(async {
         let world = Arc::new(World::new(seed, events_kept));
         let network = Network::start(world.clone());
-        let cluster = Cluster { world: world.clone(), network, hosts: Arc::default(), guests };
+        let cluster =
+            Cluster { world: world.clone(), network, hosts: Arc::default(), user_service };
         let hosts = cluster.hosts.clone();
         tokio::select! {
             biased;
@@ -111,7 +112,7 @@ pub struct Cluster {
     pub world: Arc<World>,
     pub network: Arc<Network>,
     hosts: Arc<Mutex<BTreeMap<NodeId, Host>>>,
-    pub(super) guests: Option<Arc<dyn Guests>>,
+    pub(super) user_service: Option<Arc<dyn UserService>>,
 }
 
 impl Cluster {
@@ -211,7 +212,8 @@ impl Cluster {
         });
         let Setup { node, config, address, join, role, priority, speed, ballast, .. } = setup;
         self.network.wires.lock().names.insert(address.clone(), id);
-        let guest = self.guests.as_ref().map(|guests| guests.guest());
+        let user_machine =
+            self.user_service.as_ref().map(|user_service| user_service.user_machine());
         let builder = Raft::builder(node)
             .storage(SimStorage { disk: disk.clone(), process: process.clone() })
             .network(SimNetwork {
@@ -220,7 +222,7 @@ impl Cluster {
                 disk,
                 address,
             })
-            .state_machine(Ledger { process: process.clone(), machine, guest, ballast })
+            .state_machine(Ledger { process: process.clone(), machine, user_machine, ballast })
             .config(config)
             .join(join)
             .role(role)

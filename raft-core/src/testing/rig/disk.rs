@@ -9,15 +9,15 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep_until};
 
 use super::check::{Check, require};
-use super::platter::{Disk, Platter};
+use super::disk_image::{Disk, DiskImage};
 use super::process::Process;
 use super::world::{Event, World};
 use crate::{Index, LogWrite, PartName, RaftStorage, Record, SnapshotId, Stored};
 
 pub const INJECTED_FAILURE: &str = "a simulated disk error";
 
-pub fn lose_power(platter: &mut Platter, world: &World) {
-    for parts in platter.parts.values_mut() {
+pub fn lose_power(image: &mut DiskImage, world: &World) {
+    for parts in image.parts.values_mut() {
         parts.retain(|_, part| {
             let unsynced = part.synced as u64..=part.bytes.len() as u64;
             part.bytes.truncate(world.draw(unsynced) as usize);
@@ -27,7 +27,7 @@ pub fn lose_power(platter: &mut Platter, world: &World) {
             part.synced > 0 || world.chance(0.7)
         });
     }
-    platter.parts.retain(|_, parts| !parts.is_empty());
+    image.parts.retain(|_, parts| !parts.is_empty());
 }
 
 pub struct SimStorage {
@@ -52,7 +52,7 @@ impl SimStorage {
     async fn change(
         &self,
         (what, number): (&'static str, u64),
-        change: impl FnOnce(&mut Platter) -> Check + Send,
+        change: impl FnOnce(&mut DiskImage) -> Check + Send,
     ) -> io::Result<()> {
         let Process { id, world, .. } = &*self.process;
         self.wait().await;
@@ -83,7 +83,7 @@ impl RaftStorage for SimStorage {
 
     async fn write(&self, write: LogWrite) -> io::Result<()> {
         let last = write.records.last().map_or(0, |record| record.index.get());
-        self.change(("synced a write through", last), |platter| platter.apply(write)).await
+        self.change(("synced a write through", last), |image| image.apply(write)).await
     }
 
     async fn read(&self, from: Index, max_bytes: usize) -> io::Result<Vec<Record>> {
@@ -114,8 +114,8 @@ impl RaftStorage for SimStorage {
         offset: u64,
         data: Bytes,
     ) -> io::Result<()> {
-        self.change(("wrote a part at", offset), |platter| {
-            let part = platter.parts.entry(id).or_default().entry(name.clone()).or_default();
+        self.change(("wrote a part at", offset), |image| {
+            let part = image.parts.entry(id).or_default().entry(name.clone()).or_default();
             let (offset, end) = (offset as usize, part.bytes.len());
             require(offset <= end, "the node keeps the storage's contract", || {
                 format!("part {name} is written at {offset}, past its end at {end}")
@@ -123,7 +123,7 @@ impl RaftStorage for SimStorage {
             part.bytes.truncate(offset);
             part.synced = part.synced.min(offset);
             part.bytes.extend_from_slice(&data);
-            platter.check_snapshot()
+            image.check_snapshot()
         })
         .await
     }
@@ -136,15 +136,15 @@ impl RaftStorage for SimStorage {
         len: usize,
     ) -> io::Result<Bytes> {
         self.wait().await;
-        let platter = self.disk.lock();
-        let part = platter.parts.get(&id).and_then(|parts| parts.get(name));
+        let image = self.disk.lock();
+        let part = image.parts.get(&id).and_then(|parts| parts.get(name));
         let rest = part.and_then(|part| part.bytes.get(offset as usize..)).unwrap_or_default();
         Ok(Bytes::copy_from_slice(&rest[..len.min(rest.len())]))
     }
 
     async fn sync_snapshot(&self, id: SnapshotId) -> io::Result<()> {
-        self.change(("synced snapshot", id.get()), |platter| {
-            let parts = platter.parts.get_mut(&id).into_iter().flat_map(BTreeMap::values_mut);
+        self.change(("synced snapshot", id.get()), |image| {
+            let parts = image.parts.get_mut(&id).into_iter().flat_map(BTreeMap::values_mut);
             parts.for_each(|part| part.synced = part.bytes.len());
             Ok(())
         })
@@ -152,9 +152,9 @@ impl RaftStorage for SimStorage {
     }
 
     async fn remove_snapshot(&self, id: SnapshotId) -> io::Result<()> {
-        self.change(("removed snapshot", id.get()), |platter| {
-            platter.parts.remove(&id);
-            platter.check_snapshot()
+        self.change(("removed snapshot", id.get()), |image| {
+            image.parts.remove(&id);
+            image.check_snapshot()
         })
         .await
     }

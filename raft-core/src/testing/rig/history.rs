@@ -21,7 +21,7 @@ pub struct Seen {
     /// How many steps the state has taken.
     pub position: u64,
     pub digest: u64,
-    pub guest_answer: u64,
+    pub user_answer: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,7 +108,7 @@ impl History {
         query: u64,
         answer: &Indexed<Seen>,
     ) -> Check {
-        let Seen { position, digest, guest_answer } = answer.value;
+        let Seen { position, digest, user_answer } = answer.value;
         require(position >= floor, rule, || {
             format!("a read saw position {position}, but began after {floor} was seen")
         })?;
@@ -123,8 +123,8 @@ impl History {
             "a read's index covers what it saw",
             || format!("{answer:?}"),
         )?;
-        let first = *self.answers.entry((position, query)).or_insert(guest_answer);
-        require(first == guest_answer, "replicas give the same answer to a query", || {
+        let first = *self.answers.entry((position, query)).or_insert(user_answer);
+        require(first == user_answer, "replicas give the same answer to a query", || {
             format!("query {query} has two answers after the same {position} commands")
         })?;
         self.acknowledged = self.acknowledged.max(position);

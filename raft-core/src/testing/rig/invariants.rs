@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::check::{Check, require};
-use super::platter::{Disk, Platter};
+use super::disk_image::{Disk, DiskImage};
 use crate::format::{Body, LogId, Membership};
 use crate::ids::Seat;
 use crate::protocol::{Envelope, Message, Protocol, Rpc, VoteKind};
@@ -119,9 +119,9 @@ impl Invariants {
 
     fn check_durable(&self, node: &Protocol, id: LogId) -> Check {
         let data = self.batches.get(&id).map(|(_, data)| data);
-        let holds = |platter: &Platter| {
-            platter.records.get(&id.index) == data
-                || platter.manifest.as_ref().is_some_and(|it| it.last.index >= id.index)
+        let holds = |image: &DiskImage| {
+            image.records.get(&id.index) == data
+                || image.manifest.as_ref().is_some_and(|it| it.last.index >= id.index)
         };
         let latest = node.log().membership();
         // The latest may have been appended in the same turn, after the commit.
@@ -133,10 +133,10 @@ impl Invariants {
         })
     }
 
-    fn ask(&self, seat: Seat, question: impl Fn(&Platter) -> bool) -> bool {
+    fn ask(&self, seat: Seat, question: impl Fn(&DiskImage) -> bool) -> bool {
         self.disks.get(&seat.id).into_iter().flatten().any(|disk| {
-            let platter = disk.lock();
-            platter.state.as_ref().is_some_and(|state| state.seat == seat) && question(&platter)
+            let image = disk.lock();
+            image.state.as_ref().is_some_and(|state| state.seat == seat) && question(&image)
         })
     }
 
@@ -159,9 +159,9 @@ impl Invariants {
         })
     }
 
-    /// Checks a frame as it leaves a node whose disk is `platter`.
-    pub fn check_sent(&mut self, envelope: &Envelope, platter: &Platter) -> Check {
-        let (sender, stored) = (envelope.from.seat.id, platter.state.as_ref());
+    /// Checks a frame as it leaves a node whose disk is `image`.
+    pub fn check_sent(&mut self, envelope: &Envelope, image: &DiskImage) -> Check {
+        let (sender, stored) = (envelope.from.seat.id, image.state.as_ref());
         let Message::Raft(term, rpc) = &envelope.message else { return Ok(()) };
         if let Some(database) = envelope.database {
             let first = *self.database.get_or_insert(database);

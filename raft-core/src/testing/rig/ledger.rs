@@ -7,12 +7,12 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::guest::Guest;
 use super::history::{Seen, Step, Write};
 use super::process::Process;
+use super::user_machine::UserMachine;
 use super::world::mix;
 use crate::format::{seal, unseal};
-use crate::node::Watched;
+use crate::node::Observable;
 use crate::{
     BoxError, Context, PartName, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
 };
@@ -25,14 +25,14 @@ pub struct Machine {
     state: Mutex<Seen>,
     /// The most milliseconds that applying a batch takes.
     pub slowness: AtomicU64,
-    pub stalled: Watched<bool>,
+    pub stalled: Observable<bool>,
     pub panics: AtomicBool,
 }
 
 pub struct Ledger {
     pub process: Arc<Process>,
     pub machine: Arc<Machine>,
-    pub guest: Option<Box<dyn Guest>>,
+    pub user_machine: Option<Box<dyn UserMachine>>,
     /// Bytes added to each snapshot, so that a transfer has many chunks.
     pub ballast: usize,
 }
@@ -45,10 +45,10 @@ impl Service for Ledger {
 }
 
 impl Ledger {
-    fn step(&self, context: Context, write: Option<u64>, guest_response: u64) -> Seen {
+    fn step(&self, context: Context, write: Option<u64>, user_response: u64) -> Seen {
         let time = context.time().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
         let session = context.session().unwrap_or_default().get();
-        let inputs = [write.unwrap_or(0), session, time.as_millis() as u64, guest_response];
+        let inputs = [write.unwrap_or(0), session, time.as_millis() as u64, user_response];
         let mut state = self.machine.state.lock();
         state.position += 1;
         state.digest = inputs.into_iter().fold(state.digest, mix);
@@ -76,31 +76,39 @@ impl StateMachine for Ledger {
     async fn apply(&self, batch: Vec<(Context, Write)>) -> Result<Vec<Seen>, BoxError> {
         self.dawdle().await;
         assert!(!self.machine.panics.load(Relaxed), "a simulated bug");
-        let from_guest = match &self.guest {
-            Some(guest) => guest.apply(&batch)?,
+        let from_user = match &self.user_machine {
+            Some(user_machine) => user_machine.apply(&batch)?,
             None => vec![0; batch.len()],
         };
-        let step = |((context, Write(write, _)), guest)| self.step(context, Some(write), guest);
-        let responses = batch.into_iter().zip(from_guest).map(step).collect();
+        let step = |((context, Write(write, _)), user_machine)| {
+            self.step(context, Some(write), user_machine)
+        };
+        let responses = batch.into_iter().zip(from_user).map(step).collect();
         // Queries can see the new state before the node knows of it.
         self.dawdle().await;
         Ok(responses)
     }
 
     async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
-        self.guest.iter().try_for_each(|guest| guest.end_session(context, session))?;
+        self.user_machine
+            .iter()
+            .try_for_each(|user_machine| user_machine.end_session(context, session))?;
         self.step(context, None, 0);
         Ok(())
     }
 
     async fn query(&self, query: u64) -> Result<Seen, BoxError> {
-        let guest_answer = self.guest.as_ref().map_or(Ok(0), |guest| guest.query(query))?;
-        Ok(Seen { guest_answer, ..*self.machine.state.lock() })
+        let user_answer =
+            self.user_machine.as_ref().map_or(Ok(0), |user_machine| user_machine.query(query))?;
+        Ok(Seen { user_answer, ..*self.machine.state.lock() })
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
         self.dawdle().await;
-        let snapshot = self.guest.as_ref().map_or(Ok(Snapshot::new()), |guest| guest.snapshot())?;
+        let snapshot = self
+            .user_machine
+            .as_ref()
+            .map_or(Ok(Snapshot::new()), |user_machine| user_machine.snapshot())?;
         let state = *self.machine.state.lock();
         let ballast: Bytes =
             (0..self.ballast).map(|at| (state.digest >> (at % 57)) as u8).collect();
@@ -109,17 +117,17 @@ impl StateMachine for Ledger {
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
         self.dawdle().await;
-        let (mut state, mut guest_parts) = (Seen::default(), None);
+        let (mut state, mut user_parts) = (Seen::default(), None);
         if let Some(snapshot) = snapshot {
             (state, _) =
                 unseal::<(Seen, Bytes)>(OWN_PART, &snapshot.part(OWN_PART)?.bytes().await?)?;
-            let parts = guest_parts.insert(Vec::new());
+            let parts = user_parts.insert(Vec::new());
             for part in snapshot.parts().iter().filter(|part| part.name().as_str() != OWN_PART) {
                 parts.push((part.name().clone(), part.bytes().await?));
             }
         }
-        if let Some(guest) = &self.guest {
-            guest.restore(guest_parts)?;
+        if let Some(user_machine) = &self.user_machine {
+            user_machine.restore(user_parts)?;
         }
         *self.machine.state.lock() = state;
         Ok(())

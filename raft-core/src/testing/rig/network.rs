@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::platter::Disk;
+use super::disk_image::Disk;
 use super::process::Process;
 use super::world::{Event, World};
 use crate::protocol::Envelope;

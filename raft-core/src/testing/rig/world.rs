@@ -14,7 +14,7 @@ use super::check::Check;
 use super::history::History;
 use super::invariants::Invariants;
 use crate::NodeId;
-use crate::node::Watched;
+use crate::node::Observable;
 use crate::protocol::Envelope;
 
 const MAX_BURST: u64 = 50_000;
@@ -49,7 +49,7 @@ pub struct World {
     trace: Mutex<Trace>,
     pub invariants: Mutex<Invariants>,
     pub history: Mutex<History>,
-    pub violation: Watched<Option<Violation>>,
+    pub violation: Observable<Option<Violation>>,
     /// A script has forked the history or forged frames, so Raft's own rules cannot hold.
     pub lawless: AtomicBool,
 }
@@ -67,7 +67,7 @@ impl World {
             }),
             invariants: Mutex::default(),
             history: Mutex::default(),
-            violation: Watched::default(),
+            violation: Observable::default(),
             lawless: AtomicBool::default(),
         }
     }

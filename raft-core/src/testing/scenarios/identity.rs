@@ -42,8 +42,8 @@ fn former_member_gets_only_what_it_missed() {
 /// Adding `id` to A's cluster fails, both sides name both databases, and its disk stays as it was.
 async fn assert_foreigner_is_refused(stage: &Stage, id: u64) {
     let contents = || {
-        let platter = stage.disk(id).lock().clone();
-        (platter.stored, platter.records)
+        let image = stage.disk(id).lock().clone();
+        (image.stored, image.records)
     };
     let before = contents();
     let error = add_member(stage, id).await.unwrap_err();

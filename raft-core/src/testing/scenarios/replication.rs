@@ -39,7 +39,7 @@ fn leader_repairs_missing_and_extra_entries() {
 }
 
 /// Figure 3.7 up to (c): A leads term 4, and knows that a majority has its entry of term 2.
-async fn spread_an_old_entry(stage: &Stage) -> (Index, Tap) {
+async fn spread_an_old_entry(stage: &Stage) -> (Index, Interceptor) {
     stage.found_with_config(5, config().max_batch_size(1)).await;
     let start = stage.view(A).last_log_index;
     for (id, log) in [(A, &[2][..]), (B, &[]), (C, &[]), (D, &[]), (E, &[3])] {

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 pub use tokio::time::{Instant, sleep};
 
-pub(super) use super::taps::is;
-pub use super::taps::{Frame, Tap};
+pub(super) use super::interceptors::is;
+pub use super::interceptors::{Frame, Interceptor};
 use crate::format::{Batch, Body, HardState, LogId, Stamp, seal};
 pub use crate::protocol::{Message, Rpc};
 pub(super) use crate::rare::Rare;
@@ -81,7 +81,7 @@ pub fn assert_refused<T: std::fmt::Debug>(result: Result<T>, kind: ErrorKind, wo
 pub struct Stage {
     cluster: Cluster,
     /// Holds back the vote requests of all but the favoured node.
-    silenced: Mutex<Tap>,
+    silenced: Mutex<Interceptor>,
 }
 
 impl Deref for Stage {
@@ -171,15 +171,15 @@ impl Stage {
 
 /// Directing the network.
 impl Stage {
-    pub fn watch(&self, matches: impl Fn(&Frame) -> bool + Send + 'static) -> Tap {
-        Tap::install(self, true, matches)
+    pub fn watch(&self, matches: impl Fn(&Frame) -> bool + Send + 'static) -> Interceptor {
+        Interceptor::install(self, true, matches)
     }
 
-    pub fn hold(&self, matches: impl Fn(&Frame) -> bool + Send + 'static) -> Tap {
-        Tap::install(self, false, matches)
+    pub fn hold(&self, matches: impl Fn(&Frame) -> bool + Send + 'static) -> Interceptor {
+        Interceptor::install(self, false, matches)
     }
 
-    pub fn watch_campaigns(&self, id: u64) -> Tap {
+    pub fn watch_campaigns(&self, id: u64) -> Interceptor {
         self.watch(move |frame| frame.from == id && is!(frame, Rpc::VoteRequest { .. }))
     }
 
@@ -199,8 +199,9 @@ impl Stage {
 
     /// From now on, only this node's campaigns are heard.
     pub fn favour(&self, id: u64) {
-        let tap = self.hold(move |frame| frame.from != id && is!(frame, Rpc::VoteRequest { .. }));
-        std::mem::replace(&mut *self.silenced.lock(), tap).cancel();
+        let interceptor =
+            self.hold(move |frame| frame.from != id && is!(frame, Rpc::VoteRequest { .. }));
+        std::mem::replace(&mut *self.silenced.lock(), interceptor).cancel();
     }
 
     pub async fn elect(&self, id: u64) {

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::shared::{Event, Shared};
 use super::statuses::Statuses;
+use crate::node::{Event, Shared};
 use crate::protocol::{Operation, ReadKind};
 use crate::{
     Backup, Consistency, Error, ErrorKind, Index, MemberChange, Metrics, NodeId, Result, Status,
@@ -280,7 +280,7 @@ impl Node {
 impl Node {
     /// A handle with no node behind it, for testing a network alone.
     pub(crate) fn detached(id: NodeId) -> Self {
-        let shared = Shared::new(id, crate::Config::default(), super::Clock::real(), 0);
+        let shared = Shared::new(id, crate::Config::default(), crate::node::Clock::real(), 0);
         shared.events.close();
         shared.reads.close();
         Self { shared: Arc::new(shared) }

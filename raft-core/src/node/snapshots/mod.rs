@@ -1,16 +1,19 @@
 //! The life of a node's snapshots: taking, receiving, serving and removing them.
 
+mod download;
+mod upload;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::download::{self, Download};
-use super::environment::Tasks;
-use super::feeder::Feeder;
-use super::shared::{Downloaded, Event, Reply, Shared};
-use super::upload::{self, MAX_QUEUED_REQUESTS};
+use self::download::Download;
+use self::upload::MAX_QUEUED_REQUESTS;
 use crate::format::Manifest;
+use crate::node::applying::ApplyQueue;
+use crate::node::runtime::Tasks;
+use crate::node::shared::{Downloaded, Event, Reply, Shared};
 use crate::protocol::{ChunkRequest, Peer, Protocol, Time};
 use crate::snapshot::{Held, write_parts};
 use crate::{Error, ErrorKind, Index, RaftStorage, Result, Snapshot, SnapshotId};
@@ -92,7 +95,7 @@ impl Snapshots {
     }
 
     /// Answers the requests that are met, and begins a snapshot if one is due.
-    pub fn step(&mut self, protocol: &Protocol, feeder: &mut Feeder) {
+    pub fn step(&mut self, protocol: &Protocol, apply_queue: &mut ApplyQueue) {
         if let Some(durable) = protocol.durable_snapshot().filter(|_| !self.requests.is_empty()) {
             let held = self.hold(durable);
             for (_, reply) in
@@ -109,12 +112,12 @@ impl Snapshots {
             .0
             .max(last_written.saturating_mul(EXPANSION_FACTOR));
         let requested = self.requests.iter().any(|(index, _)| *index > protocol.snapshot_index());
-        let due = requested || feeder.size_since_snapshot > limit;
+        let due = requested || apply_queue.size_since_snapshot > limit;
         if due
             && matches!(self.taking, Taking::No)
-            && !feeder.is_restoring()
+            && !apply_queue.is_restoring()
             && let (Some(last), Some(database)) =
-                (protocol.log().id_at(feeder.cursor), protocol.database())
+                (protocol.log().id_at(apply_queue.cursor), protocol.database())
         {
             self.taking = Taking::Queued(Box::new(Manifest {
                 id: SnapshotId::new(self.shared.random()),
@@ -125,7 +128,7 @@ impl Snapshots {
                 parts: Vec::new(),
                 written: 0,
             }));
-            feeder.snapshot();
+            apply_queue.snapshot();
         }
     }
 
@@ -237,13 +240,13 @@ impl Snapshots {
         &mut self,
         outcome: Downloaded,
         protocol: &mut Protocol,
-        feeder: &mut Feeder,
+        apply_queue: &mut ApplyQueue,
         now: Time,
     ) {
         let Some(Incoming { manifest, source, .. }) = self.incoming.take() else { return };
         match outcome {
-            Downloaded::Complete if manifest.last.index > feeder.cursor => {
-                feeder.restore(self.hold(&manifest))
+            Downloaded::Complete if manifest.last.index > apply_queue.cursor => {
+                apply_queue.restore(self.hold(&manifest))
             }
             Downloaded::Complete | Downloaded::Cancelled => {}
             Downloaded::Damaged(damage) => {

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::mailbox::Mailbox;
 use super::sessions::{Admitted, Sessions};
-use super::shared::Shared;
-use super::typed::Typed;
 use crate::format::{Batch, Body, Entry, Item, LogId, Manifest, Membership, seal, unseal};
+use crate::node::runtime::Mailbox;
+use crate::node::service_state::ServiceState;
+use crate::node::shared::Shared;
 use crate::snapshot::Held;
 use crate::{
     Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
@@ -94,7 +94,7 @@ fn check_version<S: Service>(membership: &Membership) -> Result<()> {
 pub struct Applier<S: Service> {
     machine: Arc<dyn StateMachine<Service = S>>,
     shared: Arc<Shared>,
-    typed: Arc<Typed<S>>,
+    service: Arc<ServiceState<S>>,
     sessions: Sessions,
     commands: Vec<(Context, S::Command)>,
     slots: Vec<Slot>,
@@ -105,10 +105,10 @@ impl<S: Service> Applier<S> {
     pub fn new(
         machine: Arc<dyn StateMachine<Service = S>>,
         shared: Arc<Shared>,
-        typed: Arc<Typed<S>>,
+        service: Arc<ServiceState<S>>,
     ) -> Self {
         let (commands, slots, outcomes) = Default::default();
-        Self { machine, shared, typed, sessions: Sessions::default(), commands, slots, outcomes }
+        Self { machine, shared, service, sessions: Sessions::default(), commands, slots, outcomes }
     }
 
     pub async fn run(
@@ -320,7 +320,7 @@ impl<S: Service> Applier<S> {
             table = unseal("the snapshot's session table", &bytes.map_err(Error::storage)?)?;
             stored.parts.retain(|part| !part.name.is_reserved());
         }
-        let _no_queries = self.typed.machine.write().await;
+        let _no_queries = self.service.machine.write().await;
         let index = held.map_or(0, |held| held.manifest.last.index.get());
         self.shared.visible.store(index, Ordering::SeqCst);
         self.machine.restore(stored).await.map_err(Error::state_machine)?;

@@ -20,7 +20,7 @@ pub struct Part {
 
 /// What outlives a process. A log write is here from the moment that it is durable.
 #[derive(Clone, Default)]
-pub struct Platter {
+pub struct DiskImage {
     pub stored: Stored,
     pub state: Option<HardState>,
     pub manifest: Option<Manifest>,
@@ -32,9 +32,9 @@ pub struct Platter {
     pub fails_next_write: bool,
 }
 
-pub type Disk = Arc<Mutex<Platter>>;
+pub type Disk = Arc<Mutex<DiskImage>>;
 
-impl Platter {
+impl DiskImage {
     pub fn hang(&mut self, span: Duration) {
         self.hung_until = Some(Instant::now() + span);
     }

@@ -19,7 +19,7 @@ use crate::{
 type Outcome<T> = Result<T, BoxError>;
 
 /// Responses and answers come as checksums of their encoding.
-pub trait Guest: Send + Sync {
+pub trait UserMachine: Send + Sync {
     fn apply(&self, batch: &[(Context, Write)]) -> Outcome<Vec<u64>>;
     fn end_session(&self, context: Context, session: SessionId) -> Outcome<()>;
     fn query(&self, number: u64) -> Outcome<u64>;
@@ -27,9 +27,9 @@ pub trait Guest: Send + Sync {
     fn restore(&self, parts: Option<Vec<(PartName, Bytes)>>) -> Outcome<()>;
 }
 
-/// Makes a guest for each start of a node, and its encoded commands from numbers.
-pub trait Guests: Send + Sync {
-    fn guest(&self) -> Box<dyn Guest>;
+/// Makes a state machine for each start of a node, and its encoded commands from numbers.
+pub trait UserService: Send + Sync {
+    fn user_machine(&self) -> Box<dyn UserMachine>;
     fn command(&self, number: u64) -> Outcome<Bytes>;
 }
 
@@ -50,7 +50,7 @@ fn checksum(encoded: Bytes) -> u64 {
     (encoded.len() as u64) << 32 | u64::from(crc32c::crc32c(&encoded))
 }
 
-impl<M: StateMachine> Guest for Hosted<M> {
+impl<M: StateMachine> UserMachine for Hosted<M> {
     fn apply(&self, batch: &[(Context, Write)]) -> Outcome<Vec<u64>> {
         let decode = |(context, Write(_, bytes)): &(Context, Write)| {
             Ok((*context, M::Service::decode_command(bytes.clone())?))

@@ -6,20 +6,18 @@ use std::sync::atomic::Ordering;
 
 use tokio::sync::{RwLock, oneshot};
 
-use super::environment::{catching, panicked};
-use super::mailbox::Mailbox;
-use super::shared::{CALL_COST, Event, Reply, Shared};
-use super::vigil::Invitation;
 use crate::config::Size;
 use crate::format::Item;
+use crate::node::runtime::{Mailbox, SpinPermit, catching, panicked};
+use crate::node::shared::{CALL_COST, Event, Reply, Shared};
 use crate::{Config, Error, ErrorKind, Indexed, Result, Service, StateMachine};
 
 /// A session's own entries have no response.
 pub type WriteReply<S> = Reply<Indexed<Option<<S as Service>::Response>>>;
 
-pub struct Typed<S: Service> {
+pub struct ServiceState<S: Service> {
     pub proposals: Mailbox<(Item, WriteReply<S>)>,
-    pub invitation: Invitation,
+    pub spin_permit: SpinPermit,
     /// Locked for writing during a restore, and emptied when the node stops.
     pub machine: RwLock<Option<Arc<dyn StateMachine<Service = S>>>>,
 }
@@ -49,11 +47,11 @@ pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<u32> {
     }
 }
 
-impl<S: Service> Typed<S> {
+impl<S: Service> ServiceState<S> {
     pub fn new(machine: Arc<dyn StateMachine<Service = S>>) -> Self {
         Self {
             proposals: Mailbox::default(),
-            invitation: Invitation::default(),
+            spin_permit: SpinPermit::default(),
             machine: RwLock::new(Some(machine)),
         }
     }
@@ -71,7 +69,7 @@ impl<S: Service> Typed<S> {
         }
         let (reply, answer) = oneshot::channel();
         shared.admit(cost(&item), &self.proposals, (item, reply)).map_err(refusal)?;
-        let answer = self.invitation.wait(answer, &shared.clock).await;
+        let answer = self.spin_permit.wait(answer, &shared.clock).await;
         answer.unwrap_or_else(|_| Err(Error::stopped().with_outcome_unknown())).map_err(refusal)
     }
 

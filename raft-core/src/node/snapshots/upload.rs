@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::mailbox::Mailbox;
-use super::shared::{Event, Shared};
 use crate::format::CHUNK_SIZE;
+use crate::node::runtime::Mailbox;
+use crate::node::shared::{Event, Shared};
 use crate::protocol::{ChunkRequest, Message, Outgoing, Peer};
 use crate::snapshot::Held;
 use crate::{Error, Result};

@@ -8,9 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
-use super::mailbox::Mailbox;
-use super::shared::{Downloaded, Event, Shared};
 use crate::format::{CHUNK_SIZE, PartInfo};
+use crate::node::runtime::Mailbox;
+use crate::node::shared::{Downloaded, Event, Shared};
 use crate::protocol::{ChunkRequest, Message, Outgoing, Peer};
 use crate::snapshot::{Held, PartWriter};
 use crate::{Error, Result};

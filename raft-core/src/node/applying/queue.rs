@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::applier::Job;
-use super::mailbox::Mailbox;
 use crate::Index;
 use crate::format::{Batch, LogId};
+use crate::node::applying::Job;
+use crate::node::runtime::Mailbox;
 use crate::protocol::{Lookup, Protocol, Time};
 use crate::snapshot::Held;
 
@@ -18,7 +18,7 @@ pub const FEED_SIZE: usize = 2 << 20;
 const PACE: Duration = Duration::from_millis(10);
 pub const PACED_ENTRIES: u64 = 1024;
 
-pub struct Feeder {
+pub struct ApplyQueue {
     jobs: Arc<Mailbox<Job>>,
     /// The last entry handed over.
     pub cursor: Index,
@@ -31,7 +31,7 @@ pub struct Feeder {
     pub size_since_snapshot: u64,
 }
 
-impl Feeder {
+impl ApplyQueue {
     pub fn new(jobs: Arc<Mailbox<Job>>, cursor: Index) -> Self {
         Self {
             jobs,

@@ -7,9 +7,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 
-use super::shared::{Event, Shared};
-use super::typed::check_item;
 use crate::network::Receiver;
+use crate::node::service_state::check_item;
+use crate::node::shared::{Event, Shared};
 use crate::protocol::{Envelope, Message, Request};
 use crate::{Endpoint, Error, ErrorKind, Result, Service};
 
@@ -17,13 +17,13 @@ use crate::{Endpoint, Error, ErrorKind, Result, Service};
 const QUEUE_SIZE: usize = 2 * Endpoint::MAX_FRAME_SIZE;
 const FRAME_OVERHEAD: usize = 512;
 
-pub struct Inbound<S> {
+pub struct Incoming<S> {
     shared: Arc<Shared>,
     room: Arc<Semaphore>,
     service: PhantomData<fn(S)>,
 }
 
-impl<S: Service> Inbound<S> {
+impl<S: Service> Incoming<S> {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self { shared, room: Arc::new(Semaphore::new(QUEUE_SIZE)), service: PhantomData }
     }
@@ -63,7 +63,7 @@ impl<S: Service> Inbound<S> {
 }
 
 #[async_trait]
-impl<S: Service> Receiver for Inbound<S> {
+impl<S: Service> Receiver for Incoming<S> {
     async fn receive(&self, frame: Bytes) -> Result<()> {
         let envelope =
             self.open(&frame).inspect_err(|_| self.shared.metrics.lock().frames_rejected += 1)?;

@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 
 use futures::stream::{self, BoxStream, Stream, StreamExt};
 
-use super::shared::Shared;
 use crate::Status;
+use crate::node::Shared;
 
 /// The statuses from [`Node::watch`](crate::Node::watch) or
 /// [`Node::changes`](crate::Node::changes). It does not keep the node running.

@@ -10,10 +10,9 @@ use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::environment::Tasks;
-use super::mailbox::{Budget, Mailbox};
-use super::shared::{Event, Shared};
 use crate::format::Address;
+use crate::node::runtime::{Budget, Mailbox, Tasks};
+use crate::node::shared::{Event, Shared};
 use crate::protocol::Time;
 use crate::{Endpoint, ErrorKind, Lane, Link, RaftNetwork, Result};
 

@@ -54,7 +54,7 @@ impl Frame {
 
 /// The frames that matched. It works until it is stopped, even if dropped.
 #[derive(Clone, Default)]
-pub struct Tap(Arc<Mutex<Caught>>);
+pub struct Interceptor(Arc<Mutex<Caught>>);
 
 #[derive(Default)]
 struct Caught {
@@ -62,15 +62,15 @@ struct Caught {
     stopped: bool,
 }
 
-impl Tap {
+impl Interceptor {
     /// Unless the frames `pass`, they are held back.
     pub fn install(
         cluster: &Cluster,
         pass: bool,
         matches: impl Fn(&Frame) -> bool + Send + 'static,
     ) -> Self {
-        let (tap, mut wires) = (Self::default(), cluster.network.wires.lock());
-        let (caught, mut earlier) = (tap.0.clone(), wires.filter.take());
+        let (interceptor, mut wires) = (Self::default(), cluster.network.wires.lock());
+        let (caught, mut earlier) = (interceptor.0.clone(), wires.filter.take());
         wires.filter = Some(Box::new(move |to, envelope| {
             let passed = earlier.as_mut().is_none_or(|filter| filter(to, envelope));
             let mut caught = caught.lock();
@@ -85,7 +85,7 @@ impl Tap {
             caught.frames.push(frame);
             passed && pass
         }));
-        tap
+        interceptor
     }
 
     pub fn count(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::shared::{CALL_COST, Reply, Shared};
+use crate::node::shared::{CALL_COST, Reply, Shared};
 use crate::protocol::{Protocol, ReadKind, Time};
 use crate::{Error, ErrorKind, Index, Result};
 
