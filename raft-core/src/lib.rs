@@ -75,6 +75,7 @@ macro_rules! example {
 
 mod backup;
 mod config;
+pub mod encoding;
 mod error;
 #[cfg(test)]
 mod fixtures;

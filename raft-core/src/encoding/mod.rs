@@ -1,0 +1,1 @@
+//! The default encoding of a service's values.
