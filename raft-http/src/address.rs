@@ -80,9 +80,19 @@ impl Address {
         self.host.parse().ok()
     }
 
-    pub fn is_loopback(&self) -> bool {
-        self.host == "localhost" || self.ip().is_some_and(|ip| ip.to_canonical().is_loopback())
+    /// The host without a final dot, which speaks to the resolver only and is in no certificate.
+    pub fn bare_host(&self) -> &str {
+        without_final_dot(&self.host)
     }
+
+    pub fn is_loopback(&self) -> bool {
+        self.bare_host() == "localhost"
+            || self.ip().is_some_and(|ip| ip.to_canonical().is_loopback())
+    }
+}
+
+pub(crate) fn without_final_dot(host: &str) -> &str {
+    host.strip_suffix('.').unwrap_or(host)
 }
 
 fn parse(text: &str) -> Result<Address, &'static str> {
@@ -149,6 +159,7 @@ mod tests {
             (" 127.0.0.1:7001\n", "127.0.0.1:7001"),
             ("http://127.0.0.1:7001/", "127.0.0.1:7001"),
             ("HTTPS://Node-1.Example:07001", "node-1.example:7001"),
+            ("node1.example.:7001", "node1.example.:7001"),
             ("https://node1", "node1:443"),
             ("http://[::1]", "[::1]:80"),
             ("[2001:DB8:0:0::1]:7001", "[2001:db8::1]:7001"),

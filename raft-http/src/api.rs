@@ -11,8 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::ApiError;
 
+/// Every route of this crate starts with it.
+pub(crate) const OURS: &str = "/raft/";
 pub(crate) const LINK: &str = "/raft/v1/link";
 pub(crate) const HEALTH: &str = "/raft/v1/health";
+pub(crate) const LIVE: &str = "/raft/v1/live";
 pub(crate) const STATUS: &str = "/raft/v1/status";
 pub(crate) const CLUSTER: &str = "/raft/v1/cluster";
 pub(crate) const METRICS: &str = "/raft/v1/metrics";
@@ -42,7 +45,11 @@ pub(crate) const INDEX: &str = "raft-index";
 pub(crate) const KNOWN_VIEW: &str = "raft-known-view";
 
 pub(crate) fn header<T: FromStr>(headers: &HeaderMap, name: &str) -> Result<Option<T>, ApiError> {
-    let Some(value) = headers.get(name) else { return Ok(None) };
+    let mut values = headers.get_all(name).iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    if values.any(|other| other != value) {
+        return Err(ApiError::invalid(format!("the header {name} has more than one value")));
+    }
     let parsed = value.to_str().ok().and_then(|text| text.parse().ok());
     parsed
         .map(Some)

@@ -32,7 +32,7 @@ pub struct ApiError {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ErrorBody {
-    error: Cow<'static, str>,
+    pub error: Cow<'static, str>,
     message: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     leader: Option<NodeId>,

@@ -56,6 +56,7 @@ pub use limits::Limits;
 pub use network::{HttpNetwork, NetworkBuilder};
 pub use response::json_response;
 pub use server::Server;
+pub use server::semantics::check_headers;
 
 /// Makes property tests try the same cases on every run.
 #[cfg(test)]

@@ -54,7 +54,8 @@ impl Limits {
     }
 
     /// How many connections are served at once. Past it, requests get 503, while peers and health
-    /// checks still get in. Keep it under the process's limit on open files. Default 4,096.
+    /// checks still get in. The same happens once the process has used three quarters of its limit
+    /// on open files, or all but 1,024 if that is more. Default 4,096.
     pub fn max_connections(self, max_connections: usize) -> Self {
         Self { max_connections, ..self }
     }

@@ -6,10 +6,11 @@ use std::{fmt, io};
 
 use parking_lot::Mutex;
 use raft_core::{Endpoint, Error, ErrorKind, Lane, Link, RaftNetwork, Result, async_trait};
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinHandle;
 
 use crate::address::Address;
+use crate::dial::resolve;
 use crate::server::{Shared, listener};
 use crate::text::{invalid, misconfigured};
 use crate::{Credentials, Limits, Server, link};
@@ -91,7 +92,7 @@ impl RaftNetwork for HttpNetwork {
         let endpoint = self.shared.endpoint().map_err(io::Error::other)?;
         let credentials = &self.shared.credentials;
         let address = Address::parse_for(address, credentials)?;
-        Ok(Box::new(link::open(&address, credentials, endpoint, lane).await?))
+        Ok(Box::new(link::open(&address, &self.shared.names, credentials, endpoint, lane).await?))
     }
 
     async fn shutdown(&self) {
@@ -160,19 +161,21 @@ impl NetworkBuilder {
     /// # Errors
     ///
     /// [`InvalidConfig`](ErrorKind::InvalidConfig) if an address, a limit or the credentials are
-    /// invalid, or if the address is not on loopback and there are neither credentials nor
-    /// [`insecure`](Self::insecure). [`Network`](ErrorKind::Network) if the name does not resolve
-    /// or the port cannot be had.
+    /// invalid, if the certificate has expired, or if the address is not on loopback and there are
+    /// neither credentials nor [`insecure`](Self::insecure). [`Network`](ErrorKind::Network) if the
+    /// name does not resolve or the port cannot be had.
     pub async fn bind(self, address: impl AsRef<str>) -> Result<HttpNetwork> {
         self.validate()?;
         let listen = Address::parse_listen(address.as_ref()).map_err(misconfigured)?;
         Address::check_scheme(address.as_ref(), &self.credentials).map_err(misconfigured)?;
         let advertise = self.advertised()?;
+        if let Some(tls) = &self.credentials.tls {
+            tls.check_unexpired().map_err(misconfigured)?;
+        }
         let failed = |cause: io::Error| {
             Error::new(ErrorKind::Network, format!("cannot listen on {listen}: {cause}"))
         };
-        let found = lookup_host((listen.host.as_str(), listen.port)).await.map_err(failed)?;
-        let found: Vec<_> = found.collect();
+        let found = resolve(&listen).await.map_err(failed)?;
         let loopback = found.iter().all(|address| address.ip().to_canonical().is_loopback());
         if !loopback && self.credentials.is_open() && !self.insecure {
             return Err(misconfigured(format!(
@@ -183,9 +186,22 @@ impl NetworkBuilder {
         }
         let listener = listen_on_first(&found).map_err(failed)?;
         let local_addr = listener.local_addr().map_err(failed)?;
+        // Debian and its kin map the machine's own name to 127.0.1.1.
+        if local_addr.ip().to_canonical().is_loopback() && !listen.is_loopback() {
+            tracing::warn!(
+                "{host} is {ip} here, a loopback address that other machines cannot reach; to let \
+                 them in, listen on 0.0.0.0:{port} and set --advertise {host}:{port}",
+                host = listen.host,
+                ip = local_addr.ip(),
+                port = local_addr.port(),
+            );
+        }
         let address = advertise.unwrap_or(Address { port: local_addr.port(), ..listen });
         if address.ip().is_some_and(|ip| ip.is_unspecified()) {
             tracing::warn!(%address, "other machines cannot dial this address; set --advertise");
+        }
+        if let Some(tls) = &self.credentials.tls {
+            tls.warn_unless_valid_for(address.bare_host());
         }
         Ok(self.finish(address, loopback, Some((listener, local_addr))))
     }
@@ -240,6 +256,9 @@ impl NetworkBuilder {
         loopback: bool,
         listening: Option<(TcpListener, SocketAddr)>,
     ) -> HttpNetwork {
+        if let Some(tls) = &self.credentials.tls {
+            tls.warn_of_expiry();
+        }
         let (listener, local_addr) = listening.unzip();
         let checks_tls = listener.is_some() && self.credentials.tls.is_some();
         let open = !self.credentials.has_token() && !checks_tls;

@@ -16,7 +16,8 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
 use crate::address::Address;
-use crate::dial::dial;
+use crate::credentials::TlsFailure;
+use crate::dial::{Names, dial};
 use crate::error::decode_error;
 use crate::text::{printable, with_causes};
 use crate::{Body, Credentials, api};
@@ -32,6 +33,8 @@ type Slot = Arc<tokio::sync::Mutex<Option<SendRequest<Body>>>>;
 
 pub(crate) struct Pool {
     pub credentials: Credentials,
+    /// Without it, each connection waits for a lookup of its own.
+    names: Option<Names>,
     slots: Mutex<HashMap<Address, Slot>>,
 }
 
@@ -59,8 +62,8 @@ impl Call {
 }
 
 impl Pool {
-    pub fn new(credentials: Credentials) -> Self {
-        Self { credentials, slots: Mutex::default() }
+    pub fn new(credentials: Credentials, names: Option<Names>) -> Self {
+        Self { credentials, names, slots: Mutex::default() }
     }
 
     /// Returns a successful response. The outcome of a failure is unknown if the request may have
@@ -74,6 +77,7 @@ impl Pool {
         *request.method_mut() = call.method;
         *request.headers_mut() = call.headers;
         request.headers_mut().insert(api::NOT_A_BROWSER, 1.into());
+        self.credentials.reload_tokens().await;
         self.credentials.show(request.headers_mut());
 
         let response = self.connection(address).await?.send_request(request).await;
@@ -97,11 +101,13 @@ impl Pool {
             if let Some(open) = slot.as_ref().filter(|connection| !connection.is_closed()) {
                 return Ok(open.clone());
             }
+            let names = self.names.clone().unwrap_or_default();
+            let dialed = dial(address, &names, &self.credentials, b"h2").await?;
             let (requests, connection) = Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
                 .keep_alive_interval(PING_INTERVAL)
                 .keep_alive_timeout(PING_TIMEOUT)
-                .handshake(dial(address, &self.credentials, b"h2").await?)
+                .handshake(dialed.socket)
                 .await
                 .map_err(|cause| io::Error::other(with_causes(&cause)))?;
             tokio::spawn(connection);
@@ -109,8 +115,7 @@ impl Pool {
         };
         let connected = timeout(CONNECT_TIMEOUT, connect).await;
         connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())).map_err(|cause| {
-            let by_tls =
-                cause.kind() == io::ErrorKind::PermissionDenied && cause.raw_os_error().is_none();
+            let by_tls = cause.get_ref().is_some_and(|cause| cause.is::<TlsFailure>());
             let kind = if by_tls { ErrorKind::Unauthorized } else { ErrorKind::Network };
             Error::new(kind, printable(&format!("cannot connect to {address}: {cause}")))
         })

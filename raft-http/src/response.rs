@@ -6,6 +6,7 @@ use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
 use raft_core::{Error, ErrorKind};
 use serde::Serialize;
 
+use crate::server::semantics::explain_refusal;
 use crate::{ApiError, Body};
 
 impl ApiError {
@@ -13,6 +14,7 @@ impl ApiError {
     pub fn into_response(self) -> Response<Body> {
         let mut response = json_response(&self.body);
         *response.status_mut() = self.status();
+        explain_refusal(&self.body.error, response.headers_mut());
         response
     }
 }

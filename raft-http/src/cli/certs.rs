@@ -1,7 +1,8 @@
 //! `raftctl certs`.
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -15,7 +16,7 @@ use time::{Duration, OffsetDateTime};
 
 use super::lists::items;
 use super::output::say;
-use crate::address::Address;
+use crate::address::{Address, without_final_dot};
 use crate::credentials::Tls;
 use crate::text::{about, read_file};
 
@@ -23,8 +24,12 @@ const AUTHORITY_DAYS: u16 = 20 * 365;
 
 #[derive(Args)]
 pub(super) struct Order {
-    /// The nodes' advertised host names or IP addresses; each gets HOST.pem and HOST.key
+    /// The nodes' advertised host names or IP addresses; each gets HOST.pem and HOST.key. Write
+    /// HOST+NAME+NAME for a node that has more names
     hosts: Vec<String>,
+    /// Another name of every node, such as a load balancer's, or *.DOMAIN
+    #[arg(long, value_name = "NAME")]
+    also: Vec<String>,
     /// Where the files go. An authority that is already there signs the new certificates
     #[arg(long, default_value = "certs")]
     dir: PathBuf,
@@ -45,7 +50,7 @@ pub(super) struct Order {
 
 #[derive(PartialEq)]
 enum Holder {
-    Node { host: String },
+    Node { names: Vec<String> },
     Admin,
     Client,
 }
@@ -89,8 +94,11 @@ pub(super) fn issue(order: Order) -> Result<(), BoxError> {
 fn holders(order: &Order, new_authority: bool) -> Result<Vec<(String, Holder)>, BoxError> {
     let mut wanted = Vec::new();
     for typed in items(&order.hosts) {
-        let host = Address::parse_host(typed)?;
-        wanted.push((host.replace(':', "_"), Holder::Node { host }));
+        let mut typed = typed.split('+');
+        let host = Address::parse_host(typed.next().unwrap_or_default())?;
+        let all = [host.as_str()].into_iter().chain(typed).chain(items(&order.also));
+        let names = all.map(certified_name).collect::<io::Result<_>>()?;
+        wanted.push((host.replace(':', "_"), Holder::Node { names }));
     }
     wanted.extend(items(&order.admin).map(|name| (name.to_owned(), Holder::Admin)));
     wanted.extend(items(&order.client).map(|name| (name.to_owned(), Holder::Client)));
@@ -114,7 +122,7 @@ fn holders(order: &Order, new_authority: bool) -> Result<Vec<(String, Holder)>, 
                 return Err(format!("{name:?} may have only letters, digits and -._").into());
             }
             (Some((_, same)), _) if *same == holder => {}
-            (Some(_), _) => return Err(format!("{name:?} names two kinds of certificate").into()),
+            (Some(_), _) => return Err(format!("{name:?} names two different certificates").into()),
             (_, Some(path)) if !order.force => {
                 return Err(format!("{} exists; pass --force to renew it", path.display()).into());
             }
@@ -122,6 +130,11 @@ fn holders(order: &Order, new_authority: bool) -> Result<Vec<(String, Holder)>, 
         }
     }
     Ok(holders)
+}
+
+fn certified_name(typed: &str) -> io::Result<String> {
+    let (wildcard, host) = typed.strip_prefix("*.").map_or(("", typed), |domain| ("*.", domain));
+    Ok([wildcard, without_final_dot(&Address::parse_host(host)?)].concat())
 }
 
 fn open_authority(dir: &Path, scratch: &Path) -> Result<Issuer<'static, KeyPair>, BoxError> {
@@ -157,10 +170,10 @@ fn sign(
     if *holder != Holder::Client {
         params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
     }
-    if let Holder::Node { host } = holder {
+    if let Holder::Node { names } = holder {
         // An operator on the node's own machine dials it by these too.
-        let local = ["localhost", "127.0.0.1", "::1"].into_iter().filter(|local| local != host);
-        let hosts: Vec<_> = local.chain([host.as_str()]).map(String::from).collect();
+        let local = ["localhost", "127.0.0.1", "::1"].map(String::from);
+        let hosts = Vec::from_iter(BTreeSet::from_iter(names.iter().cloned().chain(local)));
         params.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
     }
     let key = KeyPair::generate()?;

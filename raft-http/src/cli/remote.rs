@@ -60,7 +60,7 @@ impl Remote {
             credentials = credentials.token_file(path)?;
         }
         let addresses = Address::parse_list(&cluster, &credentials)?;
-        Ok(Self { pool: Pool::new(credentials), addresses })
+        Ok(Self { pool: Pool::new(credentials, None), addresses })
     }
 
     /// Asks every address at once. It fails if none answers.

@@ -258,8 +258,8 @@ impl<S: Service> ClientBuilder<S> {
     }
 
     /// Finds the cluster from any of its nodes' addresses or DNS names. An item may be a list with
-    /// commas. Names are resolved anew whenever the client looks for the cluster. Dropping the
-    /// future is safe.
+    /// commas. A name is looked up again at each reconnect, and its last addresses serve
+    /// meanwhile. Dropping the future is safe.
     ///
     /// # Errors
     ///

@@ -16,6 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::Credentials;
 use crate::address::Address;
 use crate::api::{self, View};
+use crate::dial::Names;
 use crate::pool::{self, Call, Pool};
 
 /// How long a node has to say what it knows.
@@ -68,7 +69,7 @@ impl Router {
         database_id: Option<DatabaseId>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            pool: Arc::new(Pool::new(credentials)),
+            pool: Arc::new(Pool::new(credentials, Some(Names::default()))),
             seeds,
             database_id: database_id.map_or_else(OnceLock::new, OnceLock::from),
             known: Mutex::default(),

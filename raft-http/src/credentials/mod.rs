@@ -1,12 +1,13 @@
 //! Who may call, and how a caller proves it.
 
+mod expiry;
+mod reloaded;
 mod rights;
 mod tls;
 mod token;
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
 
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
@@ -14,8 +15,8 @@ use raft_core::Result;
 
 use crate::text::misconfigured;
 pub(crate) use rights::Rights;
-pub(crate) use tls::Tls;
-use token::Token;
+pub(crate) use tls::{Tls, TlsFailure};
+use token::Tokens;
 
 /// A bearer token, TLS certificates, or both. The default is none.
 ///
@@ -34,9 +35,9 @@ use token::Token;
 #[derive(Clone, Default)]
 #[must_use]
 pub struct Credentials {
-    token: Option<Token>,
-    client_token: Option<Token>,
-    pub(crate) tls: Option<Arc<Tls>>,
+    token: Option<Tokens>,
+    client_token: Option<Tokens>,
+    pub(crate) tls: Option<Tls>,
 }
 
 impl Credentials {
@@ -51,16 +52,18 @@ impl Credentials {
     ///
     /// Once trimmed, it is not 1 to 4,096 visible ASCII characters.
     pub fn token(self, token: &str) -> Result<Self> {
-        Ok(Self { token: Some(Token::new(token).map_err(misconfigured)?), ..self })
+        Ok(Self { token: Some(Tokens::new(token).map_err(misconfigured)?), ..self })
     }
 
-    /// Like [`token`](Self::token), from a file.
+    /// Like [`token`](Self::token), from a file that has a token on each line, up to eight. The
+    /// first is shown, and all are accepted. The file is read again as it changes, so tokens
+    /// rotate with no restart: add the new one everywhere, move it to the top, then drop the old.
     ///
     /// # Errors
     ///
     /// The file cannot be read, or holds no valid token.
     pub fn token_file(self, path: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { token: Some(Token::read(path.as_ref()).map_err(misconfigured)?), ..self })
+        Ok(Self { token: Some(Tokens::read(path.as_ref()).map_err(misconfigured)?), ..self })
     }
 
     /// On a node, a second token. It opens the service's own routes and the remote client's, and
@@ -70,23 +73,25 @@ impl Credentials {
     ///
     /// As for [`token`](Self::token).
     pub fn client_token(self, token: &str) -> Result<Self> {
-        Ok(Self { client_token: Some(Token::new(token).map_err(misconfigured)?), ..self })
+        Ok(Self { client_token: Some(Tokens::new(token).map_err(misconfigured)?), ..self })
     }
 
-    /// Like [`client_token`](Self::client_token), from a file.
+    /// Like [`client_token`](Self::client_token), from a file as for
+    /// [`token_file`](Self::token_file).
     ///
     /// # Errors
     ///
     /// As for [`token_file`](Self::token_file).
     pub fn client_token_file(self, path: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { client_token: Some(Token::read(path.as_ref()).map_err(misconfigured)?), ..self })
+        Ok(Self { client_token: Some(Tokens::read(path.as_ref()).map_err(misconfigured)?), ..self })
     }
 
     /// Mutual TLS, from PEM files: a certificate chain, its key, and the authorities to trust.
     ///
     /// A caller whose certificate is valid for server authentication too has every right. One that
     /// is for client authentication only has the rights of a [`client_token`](Self::client_token).
-    /// Files that are replaced take effect for new connections within a second.
+    /// Files that are replaced take effect for new connections within a second. A node warns from
+    /// 30 days before its certificate expires, and does not start with one that has.
     ///
     /// # Errors
     ///
@@ -133,10 +138,17 @@ impl Credentials {
             (_, Some(_)) if self.is_open() => Err(misconfigured(
                 "a client token needs a token or TLS credentials for peers as well",
             )),
-            (Some(full), Some(client)) if full.matches(client.secret()) => Err(misconfigured(
-                "the client token is the same as the token, so it would give every right",
-            )),
+            (Some(full), Some(client)) => full.check_apart_from(client).map_err(misconfigured),
             _ => Ok(()),
+        }
+    }
+
+    pub(crate) async fn reload_tokens(&self) {
+        if let Some(token) = &self.token {
+            token.reload(self.client_token.clone()).await;
+        }
+        if let Some(client_token) = &self.client_token {
+            client_token.reload(self.token.clone()).await;
         }
     }
 
@@ -150,7 +162,7 @@ impl Credentials {
     pub(crate) fn rights(&self, headers: &HeaderMap) -> Rights {
         let shown = headers.get(AUTHORIZATION).and_then(|value| token::shown(value.as_bytes()));
         let Some(shown) = shown else { return Rights::Stranger };
-        let is = |token: &Option<Token>| token.as_ref().is_some_and(|token| token.matches(&shown));
+        let is = |token: &Option<Tokens>| token.as_ref().is_some_and(|token| token.matches(&shown));
         match (is(&self.token), is(&self.client_token)) {
             (true, _) => Rights::Full,
             (_, true) => Rights::Client,

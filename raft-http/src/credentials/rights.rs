@@ -3,7 +3,7 @@
 /// What a caller may do. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rights {
-    /// The health route.
+    /// The health and liveness routes.
     Stranger,
     /// The service's own routes and the remote client's.
     Client,

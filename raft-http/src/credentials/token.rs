@@ -3,21 +3,81 @@
 use std::borrow::Cow;
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::header::HeaderValue;
 use subtle::ConstantTimeEq;
 
-use crate::text::{about, invalid, read_file};
+use super::reloaded::{Reloaded, TextFile};
+use crate::text::{about, invalid};
 
 const SCHEME: &str = "Bearer ";
+const MAX_TOKENS: usize = 8;
+
+/// One token, or several during a rotation. The first is shown, and all are accepted.
+#[derive(Clone)]
+pub(super) struct Tokens(Arc<Reloaded<Vec<Token>>>);
+
+impl Tokens {
+    pub fn new(typed: &str) -> io::Result<Self> {
+        Ok(Self(Reloaded::fixed(vec![Token::new(typed)?])))
+    }
+
+    pub fn read(path: &Path) -> io::Result<Self> {
+        let parse = |files: &[TextFile]| {
+            parse_lines(&files[0].text).map_err(|error| about(files[0].path.display(), error))
+        };
+        Reloaded::load(&[path], parse).map(Self)
+    }
+
+    /// A file that has come to share a token with `others` is not taken.
+    pub async fn reload(&self, others: Option<Self>) {
+        self.0.reload(|fresh| others.map_or(Ok(()), |others| others.check_none_of(fresh))).await;
+    }
+
+    pub fn check_apart_from(&self, others: &Self) -> io::Result<()> {
+        self.check_none_of(&others.0.current())
+    }
+
+    fn check_none_of(&self, tokens: &[Token]) -> io::Result<()> {
+        if tokens.iter().any(|token| self.matches(token.secret())) {
+            return Err(invalid(
+                "the client token is the same as the token, so it would give every right",
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn header(&self) -> HeaderValue {
+        self.0.current()[0].header()
+    }
+
+    pub fn matches(&self, shown: &[u8]) -> bool {
+        self.0.current().iter().fold(false, |found, token| found | token.matches(shown))
+    }
+}
+
+fn parse_lines(text: &str) -> io::Result<Vec<Token>> {
+    let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    // Tools wrap base64 at these widths, and the short end would be a token that is easy to guess.
+    let is_wrapped =
+        |pair: &[&str]| [64, 76].contains(&pair[0].len()) && [4, 8, 12].contains(&pair[1].len());
+    match lines.len() {
+        0 => Err(invalid("it is empty")),
+        count if count > MAX_TOKENS => Err(invalid(format!("it has over {MAX_TOKENS} lines"))),
+        _ if lines.windows(2).any(is_wrapped) => {
+            Err(invalid("it looks like wrapped base64; each token must be on one line"))
+        }
+        _ => lines.into_iter().map(Token::new).collect(),
+    }
+}
 
 /// Kept as the header that shows it.
-#[derive(Clone)]
-pub(super) struct Token(HeaderValue);
+struct Token(HeaderValue);
 
 impl Token {
-    pub fn new(typed: &str) -> io::Result<Self> {
+    fn new(typed: &str) -> io::Result<Self> {
         let secret = typed.trim();
         if !(1..=4096).contains(&secret.len()) {
             return Err(invalid("the token is empty, or longer than 4,096 characters"));
@@ -31,20 +91,16 @@ impl Token {
         Ok(Self(header))
     }
 
-    pub fn read(path: &Path) -> io::Result<Self> {
-        Self::new(&read_file(path)?).map_err(|error| about(path.display(), error))
-    }
-
-    pub fn header(&self) -> HeaderValue {
+    fn header(&self) -> HeaderValue {
         self.0.clone()
     }
 
-    pub fn secret(&self) -> &[u8] {
+    fn secret(&self) -> &[u8] {
         &self.0.as_bytes()[SCHEME.len()..]
     }
 
     /// The time taken depends on the lengths only.
-    pub fn matches(&self, shown: &[u8]) -> bool {
+    fn matches(&self, shown: &[u8]) -> bool {
         self.secret().ct_eq(shown).into()
     }
 }

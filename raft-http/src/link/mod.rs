@@ -19,7 +19,7 @@ use hyper_util::rt::TokioIo;
 use raft_core::{Endpoint, ErrorKind, Lane};
 
 use crate::address::Address;
-use crate::dial::dial;
+use crate::dial::{Dialed, Names, dial};
 use crate::text::with_causes;
 use crate::{ApiError, Body, Credentials, api, pool};
 pub(crate) use receiver::receive;
@@ -33,13 +33,14 @@ const TIMEOUT_HEADER: &str = "raft-timeout-ms";
 
 pub(crate) async fn open(
     address: &Address,
+    names: &Names,
     credentials: &Credentials,
     endpoint: &Endpoint,
     lane: Lane,
 ) -> io::Result<Sender<TokioIo<Upgraded>>> {
     let timeout = endpoint.link_timeout();
     let failed = |error: hyper::Error| io::Error::other(with_causes(&error));
-    let socket = dial(address, credentials, b"http/1.1").await?;
+    let Dialed { socket, moved } = dial(address, names, credentials, b"http/1.1").await?;
     let (mut requests, connection) =
         hyper::client::conn::http1::handshake(socket).await.map_err(failed)?;
     let request = Request::get(api::LINK)
@@ -58,7 +59,7 @@ pub(crate) async fn open(
         }
         let idle_timeout = announced(response.headers()).map_err(io::Error::other)?;
         let upgraded = upgrade::on(response).await.map_err(failed)?;
-        Ok(Sender::new(TokioIo::new(upgraded), timeout, idle_timeout))
+        Ok(Sender::new(TokioIo::new(upgraded), timeout, idle_timeout).unless(moved))
     };
     // The connection's own failure reaches the exchange too.
     let drive = async {

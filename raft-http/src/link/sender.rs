@@ -12,7 +12,7 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, Sleep, interval_at, sle
 use tokio_util::io::{poll_read_buf, poll_write_buf};
 
 use super::wire::{Outbox, Reply};
-use crate::dial::Socket;
+use crate::dial::{Moved, Socket};
 
 pub(crate) struct Sender<T> {
     socket: T,
@@ -24,6 +24,7 @@ pub(crate) struct Sender<T> {
     /// It counts only while bytes await a receipt.
     overdue: Pin<Box<Sleep>>,
     keep_open: Interval,
+    moved: Option<Moved>,
 }
 
 impl<T: Socket> Sender<T> {
@@ -33,7 +34,12 @@ impl<T: Socket> Sender<T> {
         keep_open.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (outbox, replies, overdue) =
             (Outbox::default(), BytesMut::new(), Box::pin(sleep(timeout)));
-        Self { socket, outbox, replies, receipted: 0, timeout, overdue, keep_open }
+        Self { socket, outbox, replies, receipted: 0, timeout, overdue, keep_open, moved: None }
+    }
+
+    /// Breaks the link if its name has moved.
+    pub(super) fn unless(self, moved: Option<Moved>) -> Self {
+        Self { moved, ..self }
     }
 
     fn awaits_receipt(&self) -> bool {
@@ -71,6 +77,12 @@ impl<T: Socket> Sender<T> {
     /// Takes in the peer's replies, and says whether the link still works.
     fn check(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         let broken = |message: String| io::Error::new(io::ErrorKind::ConnectionAborted, message);
+        if let Some(Poll::Ready(moved)) = self.moved.as_mut().map(|it| it.as_mut().poll(cx)) {
+            self.moved = None;
+            if moved {
+                return Err(broken("the name now leads to another address".into()));
+            }
+        }
         while let Poll::Ready(size) =
             poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.replies)
         {

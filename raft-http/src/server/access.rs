@@ -6,7 +6,7 @@ use hyper::header::{HOST, HeaderName, HeaderValue, ORIGIN, WWW_AUTHENTICATE};
 use hyper::{HeaderMap, Request, StatusCode};
 use raft_core::ErrorKind;
 
-use crate::address::Address;
+use crate::address::{Address, without_final_dot};
 use crate::credentials::Rights;
 use crate::{ApiError, Credentials, api};
 
@@ -22,7 +22,7 @@ pub(super) struct Gate {
 
 impl Gate {
     pub fn new(open: bool, loopback: bool, address: &Address) -> Self {
-        Self { open, own_name: (open && loopback).then(|| address.host.clone()) }
+        Self { open, own_name: (open && loopback).then(|| address.bare_host().to_owned()) }
     }
 
     /// `certified` is what the connection's certificate gives.
@@ -79,6 +79,7 @@ fn is_local_name(host: &[u8], own_name: &str) -> bool {
         Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => name,
         _ => host,
     };
+    let name = without_final_dot(name);
     name.eq_ignore_ascii_case(own_name)
         || name.eq_ignore_ascii_case("localhost")
         || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
@@ -96,8 +97,15 @@ pub(super) fn require(needed: Rights, held: Rights) -> Result<(), ApiError> {
     }
 }
 
-/// `Basic` makes a browser ask for the token, as a password.
-pub(super) fn challenge(headers: &mut HeaderMap) {
+/// A 401 must name a way in. `Basic` makes a browser ask for the token, as a password.
+pub(super) fn challenge(credentials: &Credentials, headers: &mut HeaderMap) {
+    if !credentials.has_token() {
+        let scheme = if credentials.has_client_token() { "Bearer" } else { "Certificate" };
+        if !credentials.is_open() {
+            headers.append(WWW_AUTHENTICATE, HeaderValue::from_static(scheme));
+        }
+        return;
+    }
     headers.append(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     let basic =
         HeaderValue::from_static("Basic realm=\"any user name; the token is the password\"");
@@ -124,7 +132,7 @@ mod tests {
 
     #[test]
     fn only_the_nodes_own_pages_may_call_it() {
-        for host in ["127.0.0.1:7001", "[::1]:7001", "[::1]", "LocalHost", "node1:7001"] {
+        for host in ["127.0.0.1:7001", "[::1]:7001", "[::1]", "LocalHost", "node1:7001", "node1."] {
             assert!(admits(api::STATUS, &[("host", host), ("origin", &format!("http://{host}"))]));
             for origin in ["null", "http://127.0.0.1:8000", "https://pages.example"] {
                 assert!(!admits(api::STATUS, &[("host", host), ("origin", origin)]));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use http_body_util::StreamBody;
 use hyper::body::Frame;
-use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_LENGTH, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::header::{ALLOW, CONTENT_LENGTH, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
 use raft_core::{ErrorKind, Node, NodeId, Role, Status};
 use serde::de::DeserializeOwned;
@@ -13,13 +13,14 @@ use serde_json::json;
 
 use super::{Shared, cluster, metrics, ui};
 use crate::response::typed_response;
-use crate::{ApiError, Body, api, json_response};
+use crate::{ApiError, Body, api, check_headers, json_response};
 
 const MAX_BODY_SIZE: usize = 64 << 10;
 
 enum Route {
     Link,
     Health,
+    Live,
     Status,
     Cluster,
     Metrics,
@@ -38,6 +39,7 @@ impl Route {
         Ok(match path.strip_suffix('/').unwrap_or(path) {
             api::LINK => ("GET", Self::Link),
             api::HEALTH => ("GET", Self::Health),
+            api::LIVE => ("GET", Self::Live),
             api::STATUS => ("GET", Self::Status),
             api::UI => ("GET", Self::Ui),
             api::CLUSTER => ("GET", Self::Cluster),
@@ -66,13 +68,12 @@ pub(super) async fn route(
         let message = format!("this route takes {method}, not {}", request.method());
         let error = ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message);
         let mut response = error.into_response();
-        response.headers_mut().insert(ALLOW, HeaderValue::from_static(method));
+        let allowed = if method == "GET" { "GET, HEAD" } else { method };
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
         return Ok(response);
     }
-    let mut response = answer(shared, route, request).await?;
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    Ok(response)
+    check_headers(request.method(), request.headers(), &[])?;
+    answer(shared, route, request).await
 }
 
 async fn answer(
@@ -84,10 +85,11 @@ async fn answer(
     match route {
         Route::Link => return super::links::accept(shared, request),
         Route::Health => return health(&node.status()),
+        Route::Live => return live(&node.status()),
         Route::Cluster => {
             return Ok(json_response(&cluster::gather(&shared.peers, node.status()).await));
         }
-        Route::Metrics => return metrics::response(shared, node),
+        Route::Metrics => return metrics::response(shared, node, request.headers()),
         Route::Ui => return Ok(ui::response()),
         Route::Backup => return backup(node).await,
         Route::Transfer => {
@@ -147,6 +149,14 @@ fn health(status: &Status) -> Result<Response<Body>, ApiError> {
         _ => return Ok(json_response(&json!({ "ready": true }))),
     };
     Err(ApiError::of(ErrorKind::NoLeader, unready))
+}
+
+/// A restart cures neither a lost majority nor a backlog, so they do not count.
+fn live(status: &Status) -> Result<Response<Body>, ApiError> {
+    if status.stopped {
+        return Err(ApiError::of(ErrorKind::Stopped, "this node has stopped"));
+    }
+    Ok(json_response(&json!({ "live": true })))
 }
 
 async fn backup(node: &Node) -> Result<Response<Body>, ApiError> {

@@ -17,7 +17,7 @@ use super::Shared;
 use super::attached::{self, Routes};
 use crate::api::{self, Contact, View};
 use crate::response::typed_response;
-use crate::{ApiError, Body, json_response};
+use crate::{ApiError, Body, check_headers, json_response};
 
 /// How long a request for the next view waits before it gets the same again.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
@@ -56,6 +56,7 @@ impl<S: Service> Clients<S> {
     async fn route(&self, request: Request<Body>) -> Result<Response<Body>, ApiError> {
         let (head, body) = request.into_parts();
         let (path, headers) = (head.uri.path(), &head.headers);
+        check_headers(&head.method, headers, &[])?;
         let route = (head.method.as_str(), path.strip_prefix(api::CLIENT).unwrap_or_default());
         if route == ("GET", "view") {
             return Ok(json_response(

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use hyper::{Method, Request, Response, StatusCode, Version};
+use hyper::{Request, Response, StatusCode, Version};
 use raft_core::{Error, ErrorKind};
 use tokio::time::timeout;
 
+use super::semantics::Asked;
 use super::{Shared, access, admin};
 use crate::credentials::Rights;
 use crate::quota::Share;
@@ -30,7 +31,7 @@ pub(super) fn respond(
     if request.version() < Version::HTTP_2 {
         request.body_mut().linger_when_dropped();
     }
-    let is_head = request.method() == Method::HEAD;
+    let asked = Asked::of(&request);
     let routed = route(&shared, request, rights);
     async move {
         let allowed = shared.limits.handler_timeout;
@@ -43,12 +44,12 @@ pub(super) fn respond(
         };
         let response = answer.unwrap_or_else(|error| {
             let mut response = error.into_response();
-            if response.status() == StatusCode::UNAUTHORIZED && shared.credentials.has_token() {
-                access::challenge(response.headers_mut());
+            if response.status() == StatusCode::UNAUTHORIZED {
+                access::challenge(&shared.credentials, response.headers_mut());
             }
             response
         });
-        shared.finish(response, is_head)
+        shared.finish(response, asked)
     }
 }
 
@@ -61,8 +62,9 @@ fn route(
     let path = request.uri().path();
     let routes = if path.starts_with(api::CLIENT) {
         &shared.clients
-    } else if path.starts_with("/raft/") {
-        access::require(if path == api::HEALTH { Rights::Stranger } else { Rights::Full }, rights)?;
+    } else if path.starts_with(api::OURS) {
+        let is_probe = [api::HEALTH, api::LIVE].contains(&path);
+        access::require(if is_probe { Rights::Stranger } else { Rights::Full }, rights)?;
         let shared = shared.clone();
         let answer = Box::pin(async move { admin::route(&shared, request).await });
         return Ok(Routed { answer, share: None });

@@ -13,25 +13,28 @@ use futures::FutureExt;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper::{Method, Request, Response};
+use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use raft_core::ErrorKind;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
-use tokio::task::AbortHandle;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::batching::{Unvectored, drive};
+use super::descriptors::Descriptors;
+use super::semantics::Asked;
 use super::{Shared, dispatch};
 use crate::credentials::Rights;
 use crate::dial::Socket;
 use crate::quota::Share;
 use crate::{ApiError, Body, api};
 
-/// Connections past the limit that are heard out, in case they are peers.
-const SPARE_CONNECTIONS: usize = 64;
+/// What a connection past the limits may still ask for. Each is answered at once, or nearly so.
+const VITAL_ROUTES: [&str; 6] =
+    [api::LINK, api::HEALTH, api::LIVE, api::STATUS, api::CLUSTER, api::METRICS];
 const MAX_STREAMS: u32 = 1024;
 const MAX_HEAD_SIZE: u32 = 64 << 10;
 /// h2 allows unread small DATA frames in proportion to the connection's window.
@@ -42,7 +45,8 @@ const GRACE: Duration = Duration::from_secs(1);
 const TLS_HANDSHAKE_RECORD: u8 = 22;
 
 pub(crate) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
-    let mut spare = VecDeque::<AbortHandle>::new();
+    let mut spare = VecDeque::<JoinHandle<()>>::new();
+    let mut has_warned = false;
     loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
@@ -52,7 +56,13 @@ pub(crate) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
                 continue;
             }
         };
-        let share = shared.connections.take(1);
+        let descriptors = Descriptors::now();
+        let is_reserved = descriptors.is_reserved(&stream);
+        if is_reserved && !std::mem::replace(&mut has_warned, true) {
+            let limit = descriptors.limit;
+            tracing::warn!(limit, "turning clients away for lack of open files; raise `ulimit -n`");
+        }
+        let share = shared.connections.take(1).filter(|_| !is_reserved);
         let (is_spare, serve) = (share.is_none(), handshake(shared.clone(), stream, share));
         let task = shared.tasks.spawn(async {
             if let Err(error) = serve.await {
@@ -62,11 +72,13 @@ pub(crate) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
         // The oldest gives way, so that silent connections cannot keep a peer out.
         if is_spare {
             spare.retain(|task| !task.is_finished());
-            spare.push_back(task.abort_handle());
-            if spare.len() > SPARE_CONNECTIONS
+            spare.push_back(task);
+            if spare.len() > descriptors.spare_connections()
                 && let Some(oldest) = spare.pop_front()
             {
                 oldest.abort();
+                // Its descriptor is free only once it has ended, and a burst would take them all.
+                let _cancelled = oldest.await;
             }
         }
     }
@@ -92,7 +104,8 @@ async fn expect_tls(mut stream: TcpStream) -> io::Result<TcpStream> {
     }
     let body =
         r#"{"error":"unauthorized","message":"this node speaks only TLS; use https and its CA"}"#;
-    let head = "HTTP/1.1 401 Unauthorized\r\nconnection: close\r\ncontent-type: application/json";
+    let head = "HTTP/1.1 401 Unauthorized\r\nconnection: close\r\ncache-control: no-store\r\n\
+                www-authenticate: Certificate\r\ncontent-type: application/json";
     stream
         .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes())
         .await?;
@@ -188,11 +201,11 @@ impl Connection {
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + Send + use<> {
         let Self { shared, .. } = &**self;
         let request = request.map(Body::incoming);
-        if self.share.is_none() && ![api::LINK, api::HEALTH].contains(&request.uri().path()) {
+        if self.share.is_none() && !VITAL_ROUTES.contains(&request.uri().path()) {
             self.turned_away.notify_one();
             let error =
                 ApiError::of(ErrorKind::Overloaded, "this node has too many connections open");
-            let response = shared.finish(error.into_response(), request.method() == Method::HEAD);
+            let response = shared.finish(error.into_response(), Asked::of(&request));
             return ready(Ok(response)).left_future();
         }
         let rights = shared.gate.rights(&shared.credentials, self.certified, request.headers());

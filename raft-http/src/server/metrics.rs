@@ -1,8 +1,12 @@
 //! Prometheus metrics.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
-use hyper::Response;
+use hyper::header::{ACCEPT, HeaderValue, VARY};
+use hyper::{HeaderMap, Response};
+use parking_lot::Mutex;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -12,12 +16,55 @@ use prometheus_client::registry::Registry;
 use raft_core::{ErrorKind, FollowerStatus, Histogram, MemberRole, Metrics, Node, Role, Status};
 
 use super::Shared;
+use super::semantics::quality;
+use crate::credentials::Tls;
 use crate::response::typed_response;
+use crate::text::misconfigured;
 use crate::{ApiError, Body};
 
-const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub(super) fn response(shared: &Shared, node: &Node) -> Result<Response<Body>, ApiError> {
+type Read = Arc<dyn Fn() -> u64 + Send + Sync>;
+
+/// The counters that the service added, by name, each with its help.
+#[derive(Default)]
+pub(super) struct ServiceCounters(Mutex<BTreeMap<&'static str, (&'static str, Read)>>);
+
+impl ServiceCounters {
+    pub fn add(&self, name: &'static str, help: &'static str, read: Read) -> raft_core::Result<()> {
+        let is_plain = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_');
+        if name.is_empty() || !name.bytes().all(is_plain) || name.ends_with("_total") {
+            return Err(misconfigured(format!(
+                "{name:?} is no counter's name: use a-z, 0-9 and _, and leave out \"_total\""
+            )));
+        }
+        if help.is_empty() || help.contains(|it: char| it.is_control() || "\\\"".contains(it)) {
+            return Err(misconfigured(format!(
+                "the help for {name} must be one line, with no backslash or double quote"
+            )));
+        }
+        self.0.lock().insert(name, (help, read));
+        Ok(())
+    }
+
+    pub fn clear(&self) {
+        let _counters = std::mem::take(&mut *self.0.lock());
+    }
+
+    fn read(&self) -> Vec<(String, &'static str, u64)> {
+        let counters = self.0.lock().clone().into_iter();
+        counters.map(|(name, (help, read))| (format!("service_{name}"), help, read())).collect()
+    }
+}
+
+/// OpenMetrics, unless the caller prefers Prometheus's older text format. The two name a counter
+/// differently in its `HELP` and `TYPE` lines, so no one page is right in both.
+pub(super) fn response(
+    shared: &Shared,
+    node: &Node,
+    headers: &HeaderMap,
+) -> Result<Response<Body>, ApiError> {
     let mut registry = Registry::with_prefix("raft");
     registry.register_collector(Box::new(Scrape {
         status: node.status(),
@@ -28,11 +75,31 @@ pub(super) fn response(shared: &Shared, node: &Node) -> Result<Response<Body>, A
         body_bytes: shared.body_memory.used() as u64,
         answer_bytes: shared.outbox.used() as u64,
         rejections: shared.rejections.by_status(),
+        expiries: shared.credentials.tls.iter().flat_map(Tls::expiries).collect(),
+        service: shared.counters.read(),
     }));
     let mut page = String::new();
     text::encode(&mut page, &registry)
         .map_err(|_| ApiError::of(ErrorKind::Internal, "the metrics did not encode"))?;
-    Ok(typed_response(CONTENT_TYPE, page))
+    let wants = |kind| quality(headers.get_all(ACCEPT), kind);
+    let mut response = if wants("text/plain") > wants("application/openmetrics-text") {
+        typed_response(PROMETHEUS_TEXT, as_prometheus_text(&page))
+    } else {
+        typed_response(OPEN_METRICS, page)
+    };
+    response.headers_mut().insert(VARY, HeaderValue::from_static("accept"));
+    Ok(response)
+}
+
+/// The crate's own encoder for this format spells the buckets' bounds differently, which would
+/// start new series in a scraper that has had ours all along.
+fn as_prometheus_text(open_metrics: &str) -> String {
+    let page = open_metrics.trim_end_matches("# EOF\n").to_owned();
+    let types = open_metrics.lines().filter_map(|line| line.strip_prefix("# TYPE "));
+    types.filter_map(|rest| rest.strip_suffix(" counter")).fold(page, |page, counter| {
+        page.replace(&format!("# HELP {counter} "), &format!("# HELP {counter}_total "))
+            .replace(&format!("# TYPE {counter} "), &format!("# TYPE {counter}_total "))
+    })
 }
 
 #[derive(Debug)]
@@ -45,6 +112,8 @@ struct Scrape {
     body_bytes: u64,
     answer_bytes: u64,
     rejections: Vec<(u16, u64)>,
+    expiries: Vec<(&'static str, i64)>,
+    service: Vec<(String, &'static str, u64)>,
 }
 
 impl Collector for Scrape {
@@ -62,6 +131,13 @@ impl Collector for Scrape {
             self.body_bytes,
         )?;
         page.gauge("http_answer_bytes", "Memory for answers still leaving", self.answer_bytes)?;
+        page.family(
+            "certificate_expiry_timestamp_seconds",
+            "When a TLS certificate ends, in Unix time",
+            "certificate",
+            self.expiries.iter().map(|&(whose, at)| (whose, ConstGauge::new(at))),
+        )?;
+        self.service.iter().try_for_each(|(name, help, value)| page.counter(name, help, *value))?;
         let counts =
             self.rejections.iter().map(|&(status, count)| (status, ConstCounter::new(count)));
         page.family("http_rejections", "Requests that met a guard or a limit", "status", counts)

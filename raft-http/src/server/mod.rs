@@ -6,16 +6,19 @@ mod attached;
 mod batching;
 mod clients;
 mod cluster;
+mod descriptors;
 mod dispatch;
 mod links;
 pub(crate) mod listener;
 mod metrics;
 mod outbox;
 mod rejections;
+pub(crate) mod semantics;
 mod shared;
 #[cfg(feature = "tower")]
 mod tower;
 mod ui;
+mod upkeep;
 
 use std::fmt;
 use std::sync::Arc;
@@ -46,6 +49,9 @@ impl Server {
     /// Sends every request outside `/raft/` to `handler`, once it has passed the credentials and
     /// limits. Until then such requests get 503. A later call replaces the handler. For an axum
     /// `Router`, the feature `tower` has `attach_service`.
+    ///
+    /// A response with neither `Cache-Control` nor `Expires` gets `Cache-Control: no-cache`. Call
+    /// [`check_headers`](crate::check_headers) before you act on a request.
     ///
     /// The handler's future is dropped if its caller leaves, or after
     /// [`handler_timeout`](crate::Limits::handler_timeout). If `handler` holds a [`Raft`], the
@@ -150,6 +156,23 @@ impl Server {
     /// reads only.
     pub fn admit_answer(&self, answer: Bytes) -> Result<Bytes, ApiError> {
         self.shared.outbox.admit(answer)
+    }
+
+    /// Shows a count of your own among the metrics, as `raft_service_{name}_total`. `read` is
+    /// called at each scrape, must not block, and is dropped at
+    /// [`shutdown`](raft_core::Node::shutdown). A later call with the same name replaces it.
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidConfig`](raft_core::ErrorKind::InvalidConfig) unless `name` is in snake case and
+    /// `help` is one plain line.
+    pub fn add_counter(
+        &self,
+        name: &'static str,
+        help: &'static str,
+        read: impl Fn() -> u64 + Send + Sync + 'static,
+    ) -> raft_core::Result<()> {
+        self.shared.counters.add(name, help, Arc::new(read))
     }
 }
 

@@ -13,12 +13,15 @@ use tokio_util::task::TaskTracker;
 
 use super::access::Gate;
 use super::attached::Routes;
+use super::metrics::ServiceCounters;
 use super::outbox::Outbox;
 use super::rejections::Rejections;
+use super::semantics::Asked;
+use super::upkeep;
 use crate::address::Address;
+use crate::dial::Names;
 use crate::pool::Pool;
 use crate::quota::{Quota, Share};
-use crate::response::without_body;
 use crate::{ApiError, Body, Credentials, Limits};
 
 const MAX_LINKS: usize = 1024;
@@ -27,6 +30,7 @@ pub(crate) struct Shared {
     pub address: Address,
     pub credentials: Credentials,
     pub limits: Limits,
+    pub names: Names,
     pub links: Arc<Quota>,
     pub stopping: CancellationToken,
     /// Connections and links. Each ends in bounded time after `stopping`.
@@ -37,6 +41,7 @@ pub(crate) struct Shared {
     pub(super) body_memory: Arc<Quota>,
     pub(super) outbox: Outbox,
     pub(super) rejections: Rejections,
+    pub(super) counters: ServiceCounters,
     pub(super) attached: RwLock<Option<Routes>>,
     pub(super) clients: RwLock<Option<Routes>>,
     /// For asking the other members how they are.
@@ -53,6 +58,7 @@ impl Shared {
         open: bool,
         loopback: bool,
     ) -> Arc<Self> {
+        let names = Names::default();
         Arc::new(Self {
             gate: Gate::new(open, loopback, &address),
             links: Quota::new(MAX_LINKS),
@@ -60,21 +66,29 @@ impl Shared {
             requests: Quota::new(limits.max_requests),
             body_memory: Quota::new(limits.body_memory),
             outbox: Outbox::new(limits.answer_memory),
-            peers: Pool::new(credentials.clone()),
+            peers: Pool::new(credentials.clone(), Some(names.clone())),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
             rejections: Rejections::default(),
+            counters: ServiceCounters::default(),
             attached: RwLock::default(),
             clients: RwLock::default(),
             endpoint: OnceLock::new(),
+            names,
             address,
             credentials,
             limits,
         })
     }
 
-    pub fn start(&self, endpoint: Endpoint) -> io::Result<()> {
-        self.endpoint.set(endpoint).map_err(|_| io::Error::other("the network was started twice"))
+    pub fn start(self: &Arc<Self>, endpoint: Endpoint) -> io::Result<()> {
+        let node = endpoint.node().clone();
+        self.endpoint
+            .set(endpoint)
+            .map_err(|_| io::Error::other("the network was started twice"))?;
+        let upkeep = upkeep::run(self.clone(), node);
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(upkeep));
+        Ok(())
     }
 
     pub fn stop(&self) {
@@ -83,6 +97,7 @@ impl Shared {
         self.peers.retain(|_| false);
         // Routes hold the node, which holds this.
         let _routes = [&self.attached, &self.clients].map(|slot| slot.write().take());
+        self.counters.clear();
     }
 
     pub fn endpoint(&self) -> Result<&Endpoint, ApiError> {
@@ -113,8 +128,8 @@ impl Shared {
     }
 
     /// Every response passes through here.
-    pub(super) fn finish(&self, response: Response<Body>, is_head: bool) -> Response<Body> {
+    pub(super) fn finish(&self, response: Response<Body>, asked: Asked) -> Response<Body> {
         self.rejections.count(response.status());
-        if is_head { without_body(response) } else { response }
+        asked.complete(response)
     }
 }

@@ -32,7 +32,7 @@ pub fn with_tokens() -> NetworkBuilder {
 }
 
 #[tokio::test]
-async fn only_the_health_route_is_open() {
+async fn only_the_probes_are_open() {
     let node = single(with_tokens()).await;
     node.server.attach_service(echo(&node.server));
     for line in GUARDED.into_iter().chain(["GET /raft/v1/client/view", "PUT /echo"]) {
@@ -42,7 +42,10 @@ async fn only_the_health_route_is_open() {
             assert_eq!(reply.headers["www-authenticate"], "Bearer");
         }
     }
-    assert_eq!(call(&node.address, "GET /raft/v1/health", "").await.text(), r#"{"ready":true}"#);
+    let probe = async |line| call(&node.address, line, "").await;
+    until("health", async || probe("GET /raft/v1/health").await.text() == r#"{"ready":true}"#)
+        .await;
+    assert_eq!(probe("GET /raft/v1/live").await.text(), r#"{"live":true}"#);
 }
 
 #[tokio::test]
@@ -126,7 +129,7 @@ async fn a_token_file_works_as_editors_save_it_and_is_never_quoted() {
         builder.connect([&node.address]).await.unwrap();
     }
     for (saved, cause) in
-        [(&b" \n"[..], "empty"), (b"secret\nsecret", "one line"), (b"secret\xff", "not text")]
+        [(&b" \n"[..], "empty"), (b"secret secret", "no spaces"), (b"secret\xff", "not text")]
     {
         fs::write(&path, saved).unwrap();
         let message = Credentials::new().token_file(&path).unwrap_err().to_string();

@@ -10,6 +10,7 @@ async fn init_founds_one_cluster_and_status_has_the_promised_fields() {
     let at = &nodes[0].address;
     assert_eq!(call(at, "GET /raft/v1/status", "").await.ok()["role"], "waiting");
     call(at, "GET /raft/v1/health", "").await.refused(503, "no_leader");
+    call(at, "GET /raft/v1/live", "").await.ok();
 
     call(at, "POST /raft/v1/init", "").await.ok();
     call(&nodes[1].address, "POST /raft/v1/init", "{}").await.refused(409, "already_initialized");

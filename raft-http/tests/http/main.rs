@@ -3,12 +3,17 @@
 mod access;
 mod admin;
 mod client;
+mod descriptors;
+mod expiry;
 mod limits;
 mod memory;
+mod metrics;
 mod peers;
 mod raftctl;
 mod routes;
+mod semantics;
 mod support;
 mod tls;
+mod tokens;
 mod ui;
 mod wire;

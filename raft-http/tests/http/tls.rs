@@ -207,3 +207,23 @@ async fn a_mounted_network_refuses_a_client_token_that_only_certificates_would_b
     assert_mentions(refusal, "client token alone");
     setup.credentials(credentials.token("full").unwrap()).mounted().unwrap();
 }
+
+#[tokio::test]
+async fn a_certificate_takes_several_names_and_a_missing_one_is_told() {
+    let certs = Certs::new().await;
+    let order = ["kv-0.example.+kv-0+10.0.0.7", "kv-1", "--also", "db.example,*.pods.example"];
+    certs.issue(&order).await.unwrap();
+    let covers = async |file: &str, host: &str| {
+        let log = Log::of_warnings();
+        let setup = HttpNetwork::builder().credentials(certs.credentials(file));
+        bind(&setup.advertise(format!("{host}:7001"))).await;
+        !log.text().contains("will refuse this node's certificate")
+    };
+    for host in
+        ["kv-0.example", "kv-0.example.", "kv-0", "10.0.0.7", "db.example", "a.pods.example"]
+    {
+        assert!(covers("kv-0.example.", host).await, "{host}");
+    }
+    assert!(covers("kv-1", "db.example").await && !covers("kv-1", "kv-0").await);
+    assert_mentions(certs.issue(&["kv-2+"]).await.unwrap_err(), "not a host");
+}

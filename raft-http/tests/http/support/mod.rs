@@ -1,3 +1,4 @@
+mod log;
 mod proxy;
 mod request;
 mod wrapped;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
+pub use log::Log;
 pub use proxy::{Mode, Proxy};
 pub use request::{Reply, call, connect, exchange, read_head, request};
 pub use wrapped::Wrapped;
