@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::stream::{self, Stream, StreamExt};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::format::{CHUNK_SIZE, Manifest, PartInfo, seal, unseal};
+use crate::format::{CHUNK_SIZE, Manifest, PartInfo, unseal};
 use crate::snapshot::{Chunks, Held, PartWriter};
 use crate::{DatabaseId, Endpoint, Error, ErrorKind, Index, RaftStorage, Result};
 
@@ -52,7 +52,7 @@ impl BackupInfo {
 
 impl Backup {
     pub(crate) fn new(held: Held) -> Self {
-        let sealed = seal(&held.manifest);
+        let sealed = held.manifest.seal();
         let head = [&MAGIC[..], &(sealed.len() as u32).to_le_bytes(), &sealed].concat();
         let info = BackupInfo::of(&held.manifest, sealed.len());
         let parts =

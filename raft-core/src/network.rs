@@ -8,7 +8,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Node, Result};
+use crate::link::{MAX_FRAME_SIZE, Receiver, Transport};
+use crate::{Lane, Link, Node, Result};
 
 /// Carries opaque frames one way between nodes.
 ///
@@ -53,35 +54,6 @@ pub trait RaftNetwork: Send + Sync + 'static {
     async fn shutdown(&self);
 }
 
-/// The sending end of a connection to one peer. Dropping it closes it.
-#[async_trait]
-pub trait Link: Send + 'static {
-    /// Sends frames, waiting while the peer is not taking any. After an error, or if this future
-    /// is dropped, the link is not used again.
-    async fn send(&mut self, frames: Vec<Bytes>) -> io::Result<()>;
-
-    /// Waits until the link is broken, and returns the cause. The node polls this whenever it has
-    /// nothing to send, and drops the future when it has.
-    async fn closed(&mut self) -> io::Error;
-}
-
-/// A class of traffic. Each has its own link, so that small frames never wait behind large ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Lane {
-    /// Votes, heartbeats and acknowledgements.
-    Control,
-    /// Log entries and forwarded calls.
-    Replication,
-    /// Snapshots.
-    Bulk,
-}
-
-#[async_trait]
-pub(crate) trait Receiver: Send + Sync {
-    async fn receive(&self, frame: Bytes) -> Result<()>;
-}
-
 /// The node, as its network sees it. It does not keep the node running.
 #[derive(Clone)]
 pub struct Endpoint {
@@ -91,8 +63,8 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// No frame is larger. Refuse a larger one before taking memory for it.
-    pub const MAX_FRAME_SIZE: usize = 17 << 20;
+    /// 17 MiB. No frame is larger. Refuse a larger one before taking memory for it.
+    pub const MAX_FRAME_SIZE: usize = MAX_FRAME_SIZE;
 
     /// Hands an incoming frame to the node, waiting while its queue is full.
     ///
@@ -137,6 +109,21 @@ impl<T: RaftNetwork + ?Sized> RaftNetwork for Box<T> {
 
     async fn start(&self, endpoint: Endpoint) -> io::Result<()> {
         (**self).start(endpoint).await
+    }
+
+    async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>> {
+        (**self).connect(address, lane).await
+    }
+
+    async fn shutdown(&self) {
+        (**self).shutdown().await;
+    }
+}
+
+#[async_trait]
+impl Transport for Arc<dyn RaftNetwork> {
+    fn canonical_address(&self, address: &str) -> io::Result<String> {
+        (**self).canonical_address(address)
     }
 
     async fn connect(&self, address: &str, lane: Lane) -> io::Result<Box<dyn Link>> {

@@ -12,7 +12,9 @@ use std::sync::Arc;
 
 use tokio::io::AsyncRead;
 
-use crate::format::{Batch, Body, HardState, Logged, Manifest, Membership, Profile, Stamp, seal};
+use crate::format::{
+    Batch, Body, HardState, Logged, Manifest, Membership, Profile, Stamp, seal_in,
+};
 use crate::ids::{Incarnation, Seat};
 use crate::node::{Environment, load};
 use crate::protocol::Loaded;
@@ -88,7 +90,7 @@ pub async fn restore_cluster(
     let profile = Profile::new(address.to_owned(), MemberRole::Voter, 0, Default::default());
     profile.check()?;
     let (manifest, _) = unpack(storage, backup).await?;
-    let value = Arc::new(Membership::of_one(seat, profile, manifest.membership.service_version));
+    let value = Arc::new(Membership::of_one(seat, profile, manifest.membership.versions));
     let membership = Logged { index: manifest.last.index, value };
     publish(storage, seat, &Manifest { database, membership, ..manifest }).await?;
     Ok(database)
@@ -141,13 +143,13 @@ pub async fn recover(storage: &dyn RaftStorage, address: Option<&str>) -> Result
     // With a new seat, no membership further back in the log can give this node a second role.
     state.seat = new_seat(state.seat.id)?;
     (state.database, state.term, state.vote) = (Some(database), state.term.next(), None);
-    let membership = Membership::of_one(state.seat, profile, log.membership().service_version);
+    let membership = Membership::of_one(state.seat, profile, log.membership().versions);
     let body = Body::Membership(Arc::new(membership));
     let batch = Batch::single(log.last().index.next(), state.term, Stamp::default(), body);
     let write = LogWrite {
         records: vec![batch.record()],
-        state: Some(seal(&state)),
-        manifest: snapshot.map(|old| seal(&Manifest { database, ..Manifest::clone(&old) })),
+        state: Some(seal_in(log.membership().versions.stored, &state)),
+        manifest: snapshot.map(|old| Manifest { database, ..Manifest::clone(&old) }.seal()),
         ..LogWrite::default()
     };
     storage.write(write).await.map_err(Error::storage)?;
@@ -171,7 +173,10 @@ pub async fn reincarnate(storage: &dyn RaftStorage) -> Result<()> {
         return Err(Error::new(ErrorKind::Refused, message));
     }
     state.seat = new_seat(state.seat.id)?;
-    let write = LogWrite { state: Some(seal(&state)), ..LogWrite::default() };
+    let write = LogWrite {
+        state: Some(seal_in(log.membership().versions.stored, &state)),
+        ..LogWrite::default()
+    };
     storage.write(write).await.map_err(Error::storage)
 }
 
@@ -221,6 +226,7 @@ async fn publish(storage: &dyn RaftStorage, seat: Seat, manifest: &Manifest) -> 
         base: manifest.last,
         ..HardState::new(seat, manifest.format.clone())
     };
-    let (state, manifest) = (Some(seal(&state)), Some(seal(manifest)));
+    let (state, manifest) =
+        (Some(seal_in(manifest.membership.versions.stored, &state)), Some(manifest.seal()));
     storage.write(LogWrite { state, manifest, ..LogWrite::default() }).await.map_err(Error::storage)
 }

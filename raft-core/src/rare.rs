@@ -31,6 +31,7 @@ mod counting {
         SnapshotReplacedLog, SnapshotResumed, SnapshotCoveredCall, LogPurged, LogHeldForTransfer,
         JointChange, Rejoin, LeaderRemovedItself, ToldRemoved, ChangeRefused, FoundingRace,
         SessionReplay, SessionExpiry, ResponseForgotten,
+        MovedUp,
     }
 
     thread_local! {

@@ -40,6 +40,15 @@ pub struct Status {
     /// The [version of the service](crate::Service::VERSION) that the cluster has moved up to, as
     /// of `applied_index`.
     pub service_version: u32,
+    /// The version of the stored formats that the cluster has moved up to, as of `applied_index`.
+    /// While it is 1, every node can go back to the first release. A status from that release
+    /// reads as 0.
+    #[serde(default)]
+    pub stored_version: u8,
+    /// The oldest and newest wire version of this node, and of each member as it last heard it.
+    /// A leader hears them all.
+    #[serde(default)]
+    pub wire_versions: BTreeMap<NodeId, [u8; 2]>,
     /// On a leader, how each other member is doing. Empty elsewhere.
     pub followers: Vec<FollowerStatus>,
     /// The last 16 leaders that it saw since it started, oldest first.

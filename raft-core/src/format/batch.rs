@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::{LogId, Membership, STORED_VERSION, put, seal_with, unseal_with};
+use super::{LogId, Membership, NEWEST_VERSION, put, seal_with, unseal_with};
 use crate::{Config, Error, Index, Record, RequestId, Result, SessionId, Term};
 
 /// An entry that a client asked for.
@@ -112,8 +112,12 @@ impl Batch {
             other => other.size(),
         };
         let capacity = 40 + items.iter().map(size).sum::<usize>();
+        let version = match &header.body {
+            Body::Membership(membership) => membership.versions.stored,
+            Body::Noop | Body::Items(_) => 1,
+        };
         let mut items_at = 0;
-        let bytes = seal_with(STORED_VERSION, capacity, |bytes| {
+        let bytes = seal_with(version, capacity, |bytes| {
             let bytes = put(bytes, &header);
             items_at = bytes.len();
             items.iter().fold(bytes, put)
@@ -123,7 +127,7 @@ impl Batch {
     }
 
     pub fn decode(bytes: Bytes) -> Result<Self> {
-        let (header, items): (Header, _) = unseal_with(STORED_VERSION, "a log record", &bytes)?;
+        let (header, items): (Header, _) = unseal_with(NEWEST_VERSION, "a log record", &bytes)?;
         let count = match header.body {
             Body::Items(count) if count as usize <= items.len() => count,
             Body::Items(_) => 0,
@@ -140,6 +144,10 @@ impl Batch {
 
     pub fn record(&self) -> Record {
         Record::new(self.last, self.bytes.clone())
+    }
+
+    pub fn version(&self) -> u8 {
+        self.bytes[0]
     }
 
     pub fn first(&self) -> Index {

@@ -1,8 +1,9 @@
 //! A snapshot's table of contents (§5.1).
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{LogId, Logged};
+use super::{LogId, Logged, seal_in};
 use crate::{DatabaseId, PartName, SnapshotId};
 
 /// The most of a part that is read, sent or written at a time.
@@ -33,6 +34,10 @@ pub struct PartInfo {
 }
 
 impl Manifest {
+    pub fn seal(&self) -> Bytes {
+        seal_in(self.membership.versions.stored, self)
+    }
+
     pub fn size(&self) -> u64 {
         self.parts.iter().fold(0, |total, part| total.saturating_add(part.size))
     }

@@ -6,12 +6,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::{NEWEST_VERSION, Versions};
 use crate::ids::{Incarnation, Seat};
 use crate::{Error, ErrorKind, Index, Member, MemberRole, NodeId, Result};
 
 pub const MAX_MEMBERS: usize = 128;
-/// The oldest and newest frame version that this release speaks.
-pub const WIRE_VERSIONS: [u8; 2] = [1, 1];
 
 const MAX_ADDRESS_SIZE: usize = 512;
 const MAX_METADATA_SIZE: usize = 4096;
@@ -44,7 +43,7 @@ impl Profile {
             wants_vote,
             priority,
             metadata,
-            wire_versions: WIRE_VERSIONS,
+            wire_versions: [1, NEWEST_VERSION],
         }
     }
 
@@ -84,13 +83,12 @@ pub struct Membership {
     pub leaving: BTreeSet<NodeId>,
     /// Ids that may return only by an explicit add.
     pub removed: BTreeSet<NodeId>,
-    /// Later commands may need this version of the service. It never falls.
-    pub service_version: u32,
+    pub versions: Versions,
 }
 
 impl Membership {
-    pub fn of_one(seat: Seat, profile: Profile, service_version: u32) -> Self {
-        let mut membership = Self { voters: [seat].into(), service_version, ..Self::default() };
+    pub fn of_one(seat: Seat, profile: Profile, versions: Versions) -> Self {
+        let mut membership = Self { voters: [seat].into(), versions, ..Self::default() };
         membership.enroll(seat, Profile { wants_vote: false, ..profile });
         membership
     }

@@ -5,10 +5,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::format::Profile;
-use crate::node::{self, Environment, Parts};
+use crate::node::{self, Environment, Listen, Parts};
 use crate::{
-    Config, Error, ErrorKind, MemberRole, NodeId, Raft, RaftNetwork, RaftStorage, Result, Service,
-    StateMachine,
+    Config, Endpoint, Error, ErrorKind, MemberRole, Node, NodeId, Raft, RaftNetwork, RaftStorage,
+    Result, Service, StateMachine,
 };
 
 /// Sets up a node. It needs a storage, a network and a state machine.
@@ -136,9 +136,24 @@ impl<S: Service> Builder<S> {
         }
 
         let Self { id, config, .. } = self;
-        let parts = Parts { id, config, storage, network, machine, join, profile, environment };
-        let (node, service) = node::start(parts).await?;
-        Ok(Raft::new(node, service))
+        let (transport, link_timeout) = (Arc::new(network.clone()), config.election_timeout.0);
+        let listen: Listen = Box::new(move |shared, receiver| {
+            let endpoint = Endpoint { receiver, node: Node { shared }, link_timeout };
+            Box::pin(async move { network.start(endpoint).await })
+        });
+        let parts = Parts {
+            id,
+            config,
+            storage,
+            network: transport,
+            listen,
+            machine,
+            join,
+            profile,
+            environment,
+        };
+        let (shared, service) = node::start(parts).await?;
+        Ok(Raft::new(Node { shared }, service))
     }
 }
 

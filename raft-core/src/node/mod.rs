@@ -26,4 +26,4 @@ pub use runtime::{Clock, Supervisor};
 pub use runtime::{Environment, Observable};
 pub use service_state::ServiceState;
 pub use shared::{Event, Shared};
-pub use start::{Parts, start};
+pub use start::{Listen, Parts, start};

@@ -6,8 +6,9 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::format::{Address, Batch, Manifest};
+use crate::format::{Batch, Manifest};
 use crate::ids::Seat;
+use crate::link::LinkEvent;
 use crate::node::runtime::{Budget, Clock, Mailbox, Observable};
 use crate::protocol::{Envelope, Operation, Outgoing, ReadKind};
 use crate::snapshot::Held;
@@ -29,9 +30,7 @@ pub enum Event {
     },
     /// A frame came in a version that this release does not speak.
     Unreadable(Error),
-    PeerGone(Address),
-    /// Calls forwarded to this address may have been lost.
-    LinkBroken(Address),
+    Link(LinkEvent),
     /// A task's message for a peer.
     Send(Box<Outgoing>),
     Fetched {
@@ -180,6 +179,19 @@ impl Shared {
              it moves up once every member runs the new version"
         );
         Err(Error::new(ErrorKind::Refused, message))
+    }
+
+    /// Moves the cluster's stored formats up to `needed`, or says who holds them back. That entry
+    /// is then applied here, so it comes before whatever is proposed or snapshotted next.
+    #[cfg_attr(not(feature = "testing"), expect(dead_code))]
+    pub async fn require_stored_version(&self, needed: u8) -> Result<()> {
+        if self.status.read(|status| status.stored_version) >= needed {
+            return Ok(());
+        }
+        let moved = self.ask(|reply| Event::Operate(Operation::MoveUp(needed), reply)).await;
+        // Whatever became of the move, the call that needs it has not begun.
+        moved.map_err(|error| Error::new(error.kind(), error.message()))?;
+        self.read(ReadKind::Quorum).await.map(drop)
     }
 
     /// Counts a failed write or read, and names the leader in its error.

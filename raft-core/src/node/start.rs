@@ -1,13 +1,16 @@
 //! Starting a node: load, check, restore, listen.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 use tracing::Instrument;
 
 use crate::format::{HardState, PartInfo, Profile, seal};
 use crate::ids::{Incarnation, Seat};
+use crate::link::{Receiver, Transport};
 use crate::node::applying::Applier;
 use crate::node::driver::{Driver, Started};
 use crate::node::links::Incoming;
@@ -18,8 +21,7 @@ use crate::node::shared::{Event, Shared};
 use crate::protocol::{Loaded, Protocol};
 use crate::snapshot::Held;
 use crate::{
-    Config, Endpoint, Error, ErrorKind, LogWrite, Node, NodeId, RaftNetwork, RaftStorage, Result,
-    Service, StateMachine,
+    Config, Error, ErrorKind, LogWrite, NodeId, RaftStorage, Result, Service, StateMachine,
 };
 
 /// How much of the snapshot is checked before the node starts. The rest is checked afterwards,
@@ -28,18 +30,23 @@ const CHECKED_AT_START: u64 = 128 << 20;
 /// Keeps that later check to about 128 MiB a second.
 const PAUSE_PER_CHUNK: Duration = Duration::from_millis(8);
 
+/// Has the network pass its frames to the node.
+pub type Listen =
+    Box<dyn FnOnce(Arc<Shared>, Arc<dyn Receiver>) -> BoxFuture<'static, io::Result<()>> + Send>;
+
 pub struct Parts<S: Service> {
     pub id: NodeId,
     pub config: Config,
     pub storage: Arc<dyn RaftStorage>,
-    pub network: Arc<dyn RaftNetwork>,
+    pub network: Arc<dyn Transport>,
+    pub listen: Listen,
     pub machine: Arc<dyn StateMachine<Service = S>>,
     pub join: Vec<String>,
     pub profile: Profile,
     pub environment: Environment,
 }
 
-pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<ServiceState<S>>)> {
+pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<ServiceState<S>>)> {
     let span = tracing::error_span!("raft", node = %parts.id);
     let (storage, machine) = (parts.storage.clone(), parts.machine.clone());
     let started = assemble(parts).instrument(span).await;
@@ -50,9 +57,10 @@ pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<ServiceStat
     started
 }
 
-async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<ServiceState<S>>)> {
-    let Parts { id, config, storage, network, machine, join, profile, environment } = parts;
-    let Environment { seed, clock, supervisor } = environment;
+async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<ServiceState<S>>)> {
+    let Parts { id, config, storage, network, listen, machine, join, profile, environment } = parts;
+    let Environment { seed, clock, newest_version, supervisor } = environment;
+    let profile = Profile { wire_versions: [1, newest_version], ..profile };
     let shared = Arc::new(Shared::new(id, config.clone(), clock, seed));
     let loaded = open(&*storage, &shared, machine.format()).await?;
     let stored_snapshots = storage.snapshots().await.map_err(Error::storage)?;
@@ -77,28 +85,26 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Node, Arc<ServiceState
         "starting",
     );
     shared.status.update(|status| status.address = profile.address.to_string());
-    let (join, link_timeout) =
-        (join.into_iter().map(Into::into).collect(), config.election_timeout.0);
+    let join = join.into_iter().map(Into::into).collect();
     let (seed, now) = (shared.random(), clock.now());
     let protocol = Protocol::new(config, profile, S::VERSION, join, loaded, seed, now);
-    let node = Node { shared: shared.clone() };
-    let receiver = Arc::new(Incoming::<S>::new(shared.clone()));
+    let receiver = Arc::new(Incoming::<S>::new(shared.clone(), newest_version));
     let driver = Driver::new(Started {
         protocol,
         applier,
         stored_snapshots,
-        shared,
+        shared: shared.clone(),
         service: service.clone(),
         storage,
-        network: network.clone(),
+        network,
         supervisor: supervisor.clone(),
         tasks,
     });
-    let listening = network.start(Endpoint { receiver, node: node.clone(), link_timeout }).await;
+    let listening = listen(shared.clone(), receiver).await;
     listening
         .map_err(|cause| Error::new(ErrorKind::Network, format!("the network failed: {cause}")))?;
     tokio::spawn(supervised(supervisor.as_deref(), driver.run()));
-    Ok((node, service))
+    Ok((shared, service))
 }
 
 /// Loads the storage if it is this node's, or claims it with a new incarnation if it is unused.

@@ -228,6 +228,7 @@ impl Protocol {
     /// Nothing listens at `address` any more. If that was the leader, waiting out a timeout is
     /// pointless. A false report costs only this node's loyalty, which is a minority's.
     pub fn handle_peer_gone(&mut self, address: &str) {
+        self.note_contact_gone(address);
         match &mut self.role {
             Role::Leader(leader) => leader.note_gone(address),
             Role::Follower(Some(following)) if *following.leader.address == *address => {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::message::{Admission, Peer};
 use super::{Output, Protocol, Time};
-use crate::format::{Batch, Body, Membership, Stamp};
+use crate::format::{Batch, Body, Membership, Stamp, Versions};
 use crate::ids::Seat;
 use crate::{DatabaseId, Error, ErrorKind, NodeId, Result};
 
@@ -215,7 +215,8 @@ impl Protocol {
         let (me, term) = (self.seat(), self.term().next());
         (self.state.database, self.state.term, self.state.vote) = (Some(database), term, Some(me));
         self.disk.save_vote();
-        let membership = Membership::of_one(me, self.profile.clone(), self.service_version);
+        let versions = Versions { service: self.service_version, ..Versions::default() };
+        let membership = Membership::of_one(me, self.profile.clone(), versions);
         let body = Body::Membership(Arc::new(membership));
         let stamp = Stamp { unix_millis: self.unix_millis, elapsed_millis: 0 };
         self.log.append(Batch::single(self.log.last().index.next(), term, stamp, body));

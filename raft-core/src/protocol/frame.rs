@@ -8,15 +8,25 @@ use postcard::ser_flavors::Size;
 use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Peer};
-use crate::format::{WIRE_VERSIONS, put, seal_with, unseal_with};
+use crate::format::{put, seal_with, unseal_with};
 use crate::ids::Seat;
 use crate::{DatabaseId, Error, ErrorKind, Result};
 
 /// Leaves room for many groups in one process.
 const GROUP: u32 = 0;
 
+/// What comes before the envelope in a frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Header {
+    pub version: u8,
+    /// The oldest and newest version that the sender speaks.
+    pub speaks: [u8; 2],
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Envelope {
+    #[serde(skip)]
+    pub header: Header,
     pub database: Option<DatabaseId>,
     pub from: Peer,
     /// `None` when the sender knows only an address.
@@ -28,26 +38,35 @@ impl Envelope {
     /// The frame starts with its version, a checksum and the sender's range of versions. Every
     /// later version keeps that start.
     pub fn encode(&self) -> Bytes {
-        let contents = (WIRE_VERSIONS, GROUP, self);
+        let Header { version, speaks } = self.header;
+        let contents = (speaks, GROUP, self);
         let size = postcard::serialize_with_flavor(&contents, Size::default()).unwrap_or_default();
-        seal_with(WIRE_VERSIONS[0], size, |bytes| put(bytes, &contents))
+        seal_with(version, size, |bytes| put(bytes, &contents))
     }
 
-    pub fn decode(frame: &[u8]) -> Result<Self> {
+    /// As a node reads it that speaks up to version `newest`.
+    pub fn decode(frame: &[u8], newest: u8) -> Result<Self> {
         let mismatch = |message| Err(Error::new(ErrorKind::Mismatch, message));
-        let [oldest, newest] = WIRE_VERSIONS;
+        let damaged = |cause| Err(Error::corrupt(format!("a frame is damaged: {cause}")));
         if let &[used, _, _, _, _, from, to, ..] = frame
-            && !(oldest..=newest).contains(&used)
+            && !(1..=newest).contains(&used)
         {
             return mismatch(format!(
                 "a frame has wire version {used}, from a node that speaks {from} to {to}; \
-                 this node speaks {oldest} to {newest}. Run releases that share a version"
+                 this node speaks 1 to {newest}. Run releases that share a version"
             ));
         }
-        match unseal_with::<([u8; 2], u32, Self)>(oldest, "a frame", frame)? {
-            ((_, GROUP, envelope), []) => Ok(envelope),
-            ((_, GROUP, _), _) => Err(Error::corrupt("a frame is damaged: bytes follow its end")),
-            ((_, group, _), _) => mismatch(format!("a frame is for group {group}, not {GROUP}")),
+        let ((speaks, group, envelope), rest) =
+            unseal_with::<([u8; 2], u32, Self)>(newest, "a frame", frame)?;
+        let version = frame[0];
+        if group != GROUP {
+            mismatch(format!("a frame is for group {group}, not {GROUP}"))
+        } else if !rest.is_empty() {
+            damaged("bytes follow its end")
+        } else if envelope.message.version() > version {
+            damaged("its message is newer than its version")
+        } else {
+            Ok(Self { header: Header { version, speaks }, ..envelope })
         }
     }
 }

@@ -51,12 +51,13 @@ impl Protocol {
             rare!(JointChange);
         }
         tracing::info!(
-            members = ?next.members.keys(),
-            voters = ?next.voter_ids(),
-            joint = next.is_joint(),
-            service_version = next.service_version,
-            "changing the membership",
-        );
+                   members = ?next.members.keys(),
+                   voters = ?next.voter_ids(),
+                   joint = next.is_joint(),
+                   service_version = next.versions.service,
+        stored_version = next.versions.stored,
+                   "changing the membership",
+               );
         self.append_single(Body::Membership(Arc::new(next)));
         self.track_members();
     }
@@ -128,6 +129,7 @@ impl Protocol {
 
     pub(super) fn check_enrolment(&self, seat: Seat, profile: &Profile) -> Result<()> {
         profile.check()?;
+        self.check_reads_log(seat, profile.wire_versions)?;
         let refuse = |message| Err(Error::new(ErrorKind::Refused, message));
         let (id, membership) = (seat.id, self.log.membership());
         let mut others = membership.profiles().filter(|(other, _)| other.id != id);
@@ -168,25 +170,10 @@ impl Protocol {
         self.has_live_majority(&voters).then(|| membership.entering(voters))
     }
 
-    /// A member that is silent may be on its way back to an older release, so it counts as 0.
-    fn raise_service_version(&self) -> Option<Membership> {
-        let Role::Leader(leader) = &self.role else { return None };
-        let membership = self.log.membership();
-        if self.service_version <= membership.service_version {
-            return None;
-        }
-        let versions = leader.followers.iter().map(|(seat, progress)| {
-            if self.is_reachable(*seat) { progress.service_version } else { 0 }
-        });
-        let service_version = versions.fold(self.service_version, u32::min);
-        (service_version > membership.service_version)
-            .then(|| Membership { service_version, ..Membership::clone(membership) })
-    }
-
     /// A node whose service is too old is about to stop, so it must not gain a vote.
     pub(super) fn is_caught_up(&self, leader: &Leader, seat: Seat) -> bool {
         leader.followers.get(&seat).is_some_and(|progress| {
-            progress.service_version >= self.log.membership().service_version
+            progress.service_version >= self.log.membership().versions.service
                 && progress.catch_up.kept_up_for(self.election_timeout(), self.now).is_some()
         })
     }

@@ -175,6 +175,8 @@ pub enum Operation {
     Remove(NodeId),
     SetVoters(BTreeSet<NodeId>),
     Transfer(Option<NodeId>),
+    /// Version 2. Moves the stored formats up to this version.
+    MoveUp(u8),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -229,6 +231,22 @@ impl Message {
             }
             Self::Raft(_, Rpc::Offer { .. }) | Self::Chunk(..) => Lane::Bulk,
             Self::Raft(..) | Self::Admission(_) | Self::ChunkRequest(_) => Lane::Control,
+        }
+    }
+
+    /// The oldest wire version that has this message, and all the stored data in it.
+    pub fn version(&self) -> u8 {
+        match self {
+            Self::Raft(_, Rpc::Append { batches, .. }) => {
+                batches.iter().map(Batch::version).fold(1, u8::max)
+            }
+            Self::Raft(_, Rpc::Offer { manifest, .. }) => manifest.membership.versions.stored,
+            // An operation travels alone.
+            Self::Forward(Forward { requests, .. }) => match requests.first() {
+                Some(Request::Operation(it)) if matches!(**it, Operation::MoveUp(_)) => 2,
+                _ => 1,
+            },
+            _ => 1,
         }
     }
 

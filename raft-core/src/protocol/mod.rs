@@ -4,12 +4,14 @@
 //! One turn is `advance`, any inputs, then `flush`, which acts once on all of them.
 
 mod compaction;
+mod contacts;
 mod election;
 mod following;
 mod founding;
 mod frame;
 mod joining;
 mod leader;
+mod leadership;
 mod log;
 mod membership;
 mod message;
@@ -23,6 +25,7 @@ mod replication;
 mod report;
 mod time;
 mod transfer;
+mod versions;
 mod wire_error;
 
 pub use frame::Envelope;
@@ -42,6 +45,7 @@ use std::time::Duration;
 use crate::format::{Address, HardState, Manifest, Profile};
 use crate::ids::Seat;
 use crate::{Config, DatabaseId, Error, ErrorKind, Index, Term};
+use contacts::Contacts;
 use election::{Campaign, Timers};
 use following::Following;
 use founding::Founder;
@@ -87,6 +91,7 @@ pub struct Protocol {
 
     role: Role,
     timers: Timers,
+    contacts: Contacts,
     reads: LocalReads,
     joiner: Joiner,
     founder: Founder,
@@ -119,13 +124,14 @@ impl Protocol {
             unix_millis: 0,
             next_tick: now,
             timers: Timers::new(now, state.promise),
-            disk: Disk::new(snapshot.clone()),
+            disk: Disk::new(snapshot.clone(), log.membership().versions.stored),
             state,
             log,
             snapshot,
             commit,
             applied: commit,
             role: Role::Follower(None),
+            contacts: Contacts::new(),
             reads: LocalReads::default(),
             joiner: Joiner::new(join),
             founder: Founder::default(),
@@ -149,7 +155,7 @@ impl Protocol {
 
     /// Takes a frame. One that is for the node's other parts comes back, if it may be trusted.
     pub fn handle_envelope(&mut self, envelope: Envelope) -> Option<(Peer, Message)> {
-        let Envelope { database, from, to, message } = envelope;
+        let Envelope { header, database, from, to, message } = envelope;
         let is_refusal = matches!(message, Message::Admission(Admission::Refuse { .. }));
         if let (Some(theirs), Some(ours)) = (database, self.state.database)
             && theirs != ours
@@ -158,6 +164,7 @@ impl Protocol {
             self.refuse_foreigner(&from, message.token(), theirs, ours);
             return None;
         }
+        self.note_contact(&from, header);
         if to.is_some_and(|to| to != self.seat()) {
             self.handle_frame_for_lost_self(from);
             return None;
@@ -228,6 +235,7 @@ impl Protocol {
         self.tick_transfer_calls();
         self.tick_founding();
         self.tick_joining();
+        self.forget_strangers();
         self.purge_log();
     }
 

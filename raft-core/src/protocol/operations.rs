@@ -6,30 +6,17 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::leader::Leader;
+use super::leader::{Leader, Pending};
 use super::membership::unknown_member;
 use super::message::{Admission, Operation, Round};
 use super::progress::Flow;
 use super::quorum::majority_value;
 use super::{CallId, Output, Protocol, Role, Time};
-use crate::format::{Membership, Profile};
+use crate::format::{Membership, Profile, Versions};
 use crate::ids::Seat;
 use crate::{Error, ErrorKind, MemberChange, MemberRole, NodeId, Result};
 
 const MAX_PENDING: usize = 64;
-
-pub struct Pending {
-    call: CallId,
-    operation: Operation,
-    deadline: Time,
-    /// When its turn came, and the round before. A later round shows who is alive now.
-    began: Option<(Time, Round)>,
-    token: u64,
-    /// What the node at the given address said to the invitation.
-    invited: Option<Result<(Seat, Profile)>>,
-    /// A step is in the log, and may take effect whatever the caller is told.
-    touched: bool,
-}
 
 enum Step {
     Done,
@@ -168,6 +155,7 @@ impl Protocol {
             Operation::SetMember(change) => planner.set_member(change, pending.invited.as_ref()),
             Operation::Remove(id) => planner.remove(*id),
             Operation::SetVoters(ids) => planner.set_voters(ids),
+            Operation::MoveUp(version) => planner.move_up(*version),
             Operation::Transfer(_) => Ok(Step::Done),
         })
     }
@@ -252,6 +240,26 @@ impl Planner<'_> {
         };
         next.members.values_mut().for_each(|member| member.profile.wants_vote = false);
         Ok(if next == *self.membership { Step::Done } else { Step::Append(next) })
+    }
+
+    /// Learners and replaced voters count too. A silent one may be going back to an older release.
+    fn move_up(&self, stored: u8) -> Result<Step> {
+        if self.membership.versions.stored >= stored {
+            return Ok(Step::Done);
+        }
+        self.protocol.check_members_know(stored)?;
+        let ready = |seat: &Seat| self.answers(*seat) && self.protocol.speaks(*seat, stored);
+        if let Some(Seat { id, .. }) = self.leader.followers.keys().find(|seat| !ready(seat)) {
+            return self.wait_or(ErrorKind::Refused, || {
+                format!(
+                    "this needs stored version {stored}, which every member must show first, but \
+                     node {id} does not answer; bring it back or remove it"
+                )
+            });
+        }
+        rare!(MovedUp);
+        let versions = Versions { stored, ..self.membership.versions };
+        Ok(Step::Append(Membership { versions, ..self.membership.clone() }))
     }
 
     fn move_to(&self, ids: &BTreeSet<NodeId>, leaving: Option<NodeId>) -> Result<Step> {

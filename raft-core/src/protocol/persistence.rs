@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Protocol, Role, Time};
 use crate::LogWrite;
-use crate::format::{Manifest, seal};
+use crate::format::{Manifest, seal_in};
 
 /// Past this, the followers' disks may be faster than the leader's, and can commit without it.
 const LONGEST_GATHERING: Duration = Duration::from_millis(5);
@@ -14,6 +14,8 @@ pub struct Disk {
     /// The term, vote, promise or database id changed since the last write began.
     vote_changed: bool,
     snapshot_changed: bool,
+    /// The version in which the state was last written.
+    version: u8,
     writing: Option<Writing>,
     /// The snapshot that a restart would find.
     snapshot: Option<Arc<Manifest>>,
@@ -26,8 +28,8 @@ struct Writing {
 }
 
 impl Disk {
-    pub fn new(snapshot: Option<Arc<Manifest>>) -> Self {
-        Self { vote_changed: false, snapshot_changed: false, writing: None, snapshot }
+    pub fn new(snapshot: Option<Arc<Manifest>>, version: u8) -> Self {
+        Self { vote_changed: false, snapshot_changed: false, version, writing: None, snapshot }
     }
 
     pub fn save_vote(&mut self) {
@@ -61,13 +63,15 @@ impl Protocol {
         }
         let mut write = self.log.begin_write();
         let has_vote = std::mem::take(&mut disk.vote_changed);
-        if has_vote || self.state.base != self.log.base() {
-            self.state.base = self.log.base();
-            write.state = Some(seal(&self.state));
+        // The state is read first, so an older release refuses a moved-up storage by name.
+        let version = self.log.membership().versions.stored;
+        if has_vote || self.state.base != self.log.base() || disk.version != version {
+            (self.state.base, disk.version) = (self.log.base(), version);
+            write.state = Some(seal_in(version, &self.state));
         }
         let has_snapshot = std::mem::take(&mut disk.snapshot_changed);
         let snapshot = if has_snapshot { self.snapshot.clone() } else { None };
-        write.manifest = snapshot.as_ref().map(seal);
+        write.manifest = snapshot.as_deref().map(Manifest::seal);
         disk.writing = Some(Writing { since: self.now, has_vote, snapshot });
         Some(write)
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::leader::Leader;
+use super::leader::{Leader, WaitingRead};
 use super::message::{Peer, ReadKind, ReadTicket, Round, Rpc};
 use super::quorum::quorum_value;
 use super::{Output, Protocol, Role, Time};
@@ -23,14 +23,6 @@ struct ReadQueue {
     served: u64,
     /// The latest request to a leader: its number, term and time.
     asked: Option<(u64, Term, Time)>,
-}
-
-pub struct WaitingRead {
-    /// `None` for the leader's own.
-    from: Option<Peer>,
-    ticket: ReadTicket,
-    /// Only a round begun after the read arrived shows that this node still led then.
-    after: Round,
 }
 
 impl Protocol {

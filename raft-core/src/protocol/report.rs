@@ -1,5 +1,6 @@
 //! The protocol's state, as an operator sees it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::progress::Flow;
@@ -57,6 +58,12 @@ impl Protocol {
         }
     }
 
+    /// Apart from [`describe`](Self::describe), since it need not be done at every turn.
+    pub fn wire_versions(&self) -> BTreeMap<NodeId, [u8; 2]> {
+        let seats = self.log.membership().profiles().map(|(seat, _)| seat).chain([self.seat()]);
+        seats.filter_map(|seat| Some((seat.id, self.versions_of(seat)?))).collect()
+    }
+
     /// Updates all of `status` that the protocol knows, except for the members.
     pub fn describe(&self, status: &mut Status) {
         let (me, membership) = (self.seat(), self.log.membership());
@@ -71,7 +78,8 @@ impl Protocol {
         status.term = self.term();
         status.leader = self.leader_id();
         status.database_id = self.database();
-        status.service_version = self.log.membership_at(self.applied).service_version;
+        let versions = self.log.membership_at(self.applied).versions;
+        (status.service_version, status.stored_version) = (versions.service, versions.stored);
         status.commit_index = self.commit;
         status.applied_index = self.applied;
         status.snapshot_index = self.snapshot_index();

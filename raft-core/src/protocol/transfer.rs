@@ -1,6 +1,6 @@
 //! Handing leadership over (§3.10): on request, on leaving, or to a better node.
 
-use super::leader::Leader;
+use super::leader::{Leader, Transfer};
 use super::membership::unknown_member;
 use super::message::Rpc;
 use super::progress::Progress;
@@ -13,12 +13,6 @@ use crate::{Error, ErrorKind, NodeId, Result, Term};
 const STEADY: u32 = 10;
 /// After how many election timeouts a write to the leader's disk counts as hung.
 const HUNG: u32 = 3;
-
-pub struct Transfer {
-    to: Seat,
-    deadline: Time,
-    told: bool,
-}
 
 pub struct TransferCall {
     call: CallId,

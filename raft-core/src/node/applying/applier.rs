@@ -80,7 +80,7 @@ impl Slot {
 
 /// Past this membership, the log may hold commands that this release would get wrong.
 fn check_version<S: Service>(membership: &Membership) -> Result<()> {
-    let (needed, own) = (membership.service_version, S::VERSION);
+    let (needed, own) = (membership.versions.service, S::VERSION);
     if own >= needed {
         return Ok(());
     }

@@ -1,6 +1,7 @@
 //! What the driver does with each thing that reaches it.
 
 use super::Driver;
+use crate::link::LinkEvent;
 use crate::node::applying::{Applied, Finished, PACED_ENTRIES};
 use crate::node::calls::Caller;
 use crate::node::shared::{Event, Reader, Reply};
@@ -12,11 +13,13 @@ impl<S: Service> Driver<S> {
         match event {
             Event::Frame { envelope, faults, .. } => self.handle_frame(*envelope, faults),
             Event::Unreadable(error) => self.protocol.report(&error),
-            Event::PeerGone(address) => {
+            Event::Link(LinkEvent::PeerGone(address)) => {
                 self.protocol.handle_peer_gone(&address);
                 self.calls.handle_peer_gone(&address);
             }
-            Event::LinkBroken(address) => self.calls.handle_link_broken(&address, self.now),
+            Event::Link(LinkEvent::Broken(address)) => {
+                self.calls.handle_link_broken(&address, self.now)
+            }
             Event::Send(outgoing) => self.send(*outgoing),
             Event::Fetched { reader, from, batches } => {
                 // A deposed leader's entries may have been truncated meanwhile.
@@ -89,6 +92,12 @@ impl<S: Service> Driver<S> {
                     return drop(reply.send(Err(Error::new(ErrorKind::InvalidRequest, message))));
                 }
             }
+        }
+        // A leader on an older release would never hear the request, and so never refuse it.
+        if let Operation::MoveUp(version) = operation
+            && let Err(error) = self.protocol.check_members_know(version)
+        {
+            return drop(reply.send(Err(error)));
         }
         if self.stop_by.is_some() {
             let _ = reply.send(Err(Error::stopped()));

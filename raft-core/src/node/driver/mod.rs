@@ -14,6 +14,7 @@ use futures::future::BoxFuture;
 use tokio::time::Sleep;
 
 use crate::format::{Item, Membership};
+use crate::link::Transport;
 use crate::node::applying::{Applied, Applier, ApplyQueue, Finished, SessionSummary};
 use crate::node::calls::{Caller, Calls, Reads};
 use crate::node::links::Links;
@@ -22,7 +23,7 @@ use crate::node::service_state::{ServiceState, WriteReply};
 use crate::node::shared::{Event, Reply, Shared};
 use crate::node::snapshots::Snapshots;
 use crate::protocol::{Protocol, ReadKind, Request, Time};
-use crate::{Error, ErrorKind, Index, RaftNetwork, RaftStorage, Result, Service, SnapshotId};
+use crate::{Error, ErrorKind, Index, RaftStorage, Result, Service, SnapshotId};
 
 /// A storage whose writes end at once must not let one turn keep the thread.
 const MAX_WRITES_PER_TURN: u32 = 16;
@@ -35,7 +36,7 @@ pub struct Started<S: Service> {
     pub shared: Arc<Shared>,
     pub service: Arc<ServiceState<S>>,
     pub storage: Arc<dyn RaftStorage>,
-    pub network: Arc<dyn RaftNetwork>,
+    pub network: Arc<dyn Transport>,
     pub supervisor: Option<Arc<dyn Supervisor>>,
     pub tasks: Tasks,
 }
@@ -68,7 +69,7 @@ pub struct Driver<S: Service> {
     shared: Arc<Shared>,
     service: Arc<ServiceState<S>>,
     storage: Arc<dyn RaftStorage>,
-    network: Arc<dyn RaftNetwork>,
+    network: Arc<dyn Transport>,
     supervisor: Option<Arc<dyn Supervisor>>,
     tasks: Tasks,
 
@@ -106,9 +107,11 @@ impl<S: Service> Driver<S> {
         tasks.spawn(ErrorKind::StateMachine, applier.run(jobs.clone(), finished.clone()));
         let (current, stored) = (protocol.snapshot().cloned(), started.stored_snapshots);
         let now = shared.clock.now();
+        let notified = shared.clone();
+        let notify = move |event| notified.notify(Event::Link(event));
         let mut driver = Self {
             snapshots: Snapshots::new(storage.clone(), shared.clone(), current, stored, &mut tasks),
-            links: Links::new(network.clone(), shared.clone()),
+            links: Links::new(network.clone(), shared.config.clone(), notify),
             apply_queue: ApplyQueue::new(jobs, protocol.applied()),
             calls: Calls::new(shared.clone()),
             reads: Reads::default(),
@@ -285,6 +288,7 @@ impl<S: Service> Driver<S> {
         self.reads.expire(self.now, unrouted, &self.shared);
         self.snapshots.clean_up(protocol, &mut self.tasks);
         self.links.close_idle(self.now);
+        self.shared.status.update(|status| status.wire_versions = protocol.wire_versions());
         let mut metrics = self.shared.metrics.lock();
         metrics.log_cache_bytes = protocol.log().cache_size() as u64;
     }

@@ -7,7 +7,7 @@ use crate::node::applying::FEED_SIZE;
 use crate::node::log_reader::fetch;
 use crate::node::shared::{Event, Reader};
 use crate::node::snapshots::Snapshots;
-use crate::protocol::{Envelope, Outgoing, Output};
+use crate::protocol::{Outgoing, Output};
 use crate::{Election, ErrorKind, Index, Service};
 
 const ELECTIONS_SHOWN: usize = 16;
@@ -77,10 +77,11 @@ impl<S: Service> Driver<S> {
         }
     }
 
-    pub(super) fn send(&mut self, Outgoing { to, address, message }: Outgoing) {
-        let (lane, database, from) = (message.lane(), self.protocol.database(), self.protocol.me());
-        let frame = Envelope { database, from, to, message }.encode();
-        self.links.send(address, lane, frame, &mut self.tasks, self.now);
+    pub(super) fn send(&mut self, outgoing: Outgoing) {
+        if let Some((address, envelope)) = self.protocol.frame(outgoing) {
+            let (lane, frame) = (envelope.message.lane(), envelope.encode());
+            self.links.send(address, lane, frame, &mut self.tasks, self.now);
+        }
     }
 
     pub(super) fn publish_status(&mut self) {
@@ -90,6 +91,7 @@ impl<S: Service> Driver<S> {
             protocol.describe(status);
             if !Arc::ptr_eq(membership, &self.published) {
                 (status.members, self.published) = (membership.describe(), membership.clone());
+                status.wire_versions = protocol.wire_versions();
             }
             let is_news = status.elections.last().is_none_or(|last| last.term != status.term);
             let (term, leader) = (status.term, status.leader.filter(|_| is_news)?);

@@ -7,33 +7,39 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 
-use crate::network::Receiver;
+use crate::link::{MAX_FRAME_SIZE, Receiver};
 use crate::node::service_state::check_item;
 use crate::node::shared::{Event, Shared};
 use crate::protocol::{Envelope, Message, Request};
-use crate::{Endpoint, Error, ErrorKind, Result, Service};
+use crate::{Error, ErrorKind, Result, Service};
 
 /// How many bytes of frames may wait for the driver.
-const QUEUE_SIZE: usize = 2 * Endpoint::MAX_FRAME_SIZE;
+const QUEUE_SIZE: usize = 2 * MAX_FRAME_SIZE;
 const FRAME_OVERHEAD: usize = 512;
 
 pub struct Incoming<S> {
     shared: Arc<Shared>,
+    newest_version: u8,
     room: Arc<Semaphore>,
     service: PhantomData<fn(S)>,
 }
 
 impl<S: Service> Incoming<S> {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, room: Arc::new(Semaphore::new(QUEUE_SIZE)), service: PhantomData }
+    pub fn new(shared: Arc<Shared>, newest_version: u8) -> Self {
+        Self {
+            shared,
+            newest_version,
+            room: Arc::new(Semaphore::new(QUEUE_SIZE)),
+            service: PhantomData,
+        }
     }
 
     fn open(&self, frame: &[u8]) -> Result<Envelope> {
-        if frame.len() > Endpoint::MAX_FRAME_SIZE {
+        if frame.len() > MAX_FRAME_SIZE {
             let message = format!("a frame of {} bytes is over the limit", frame.len());
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
-        let envelope = Envelope::decode(frame).inspect_err(|error| {
+        let envelope = Envelope::decode(frame, self.newest_version).inspect_err(|error| {
             // Otherwise a node that an upgrade left behind would only say that it has no leader.
             if error.kind() == ErrorKind::Mismatch {
                 self.shared.notify(Event::Unreadable(error.clone()));

@@ -11,10 +11,10 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::format::Address;
+use crate::link::{LinkEvent, MAX_FRAME_SIZE, Transport};
 use crate::node::runtime::{Budget, Mailbox, Tasks};
-use crate::node::shared::{Event, Shared};
 use crate::protocol::Time;
-use crate::{Endpoint, ErrorKind, Lane, Link, RaftNetwork, Result};
+use crate::{Config, ErrorKind, Lane, Link, Result};
 
 /// Addresses also come from nodes that ask to join, so their number needs a limit.
 const MAX_LINKS: usize = 1024;
@@ -25,10 +25,16 @@ const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_BACKOFF: Duration = Duration::from_millis(1);
 const FRAME_OVERHEAD: usize = 64;
 
+/// They carry bytes to addresses, and know nothing of the node or group that sends them.
 pub struct Links {
-    network: Arc<dyn RaftNetwork>,
-    shared: Arc<Shared>,
+    common: Arc<Common>,
     open: BTreeMap<(Address, Lane), Slot>,
+}
+
+struct Common {
+    network: Arc<dyn Transport>,
+    config: Config,
+    notify: Box<dyn Fn(LinkEvent) + Send + Sync>,
 }
 
 struct Slot {
@@ -48,8 +54,13 @@ fn size(frames: &[Bytes]) -> usize {
 }
 
 impl Links {
-    pub fn new(network: Arc<dyn RaftNetwork>, shared: Arc<Shared>) -> Self {
-        Self { network, shared, open: BTreeMap::new() }
+    pub fn new(
+        network: Arc<dyn Transport>,
+        config: Config,
+        notify: impl Fn(LinkEvent) + Send + Sync + 'static,
+    ) -> Self {
+        let common = Arc::new(Common { network, config, notify: Box::new(notify) });
+        Self { common, open: BTreeMap::new() }
     }
 
     /// Drops the frame if the link's queue is full. The protocol copes with loss.
@@ -79,20 +90,20 @@ impl Links {
         if self.open.len() >= MAX_LINKS {
             return None;
         }
-        let (config, (address, lane)) = (&self.shared.config, key.clone());
+        let (config, (address, lane)) = (&self.common.config, key.clone());
         let limit = match lane {
             Lane::Control => 1 << 20,
-            Lane::Replication => (config.replication_window.bytes() + Endpoint::MAX_FRAME_SIZE)
+            Lane::Replication => (config.replication_window.bytes() + MAX_FRAME_SIZE)
                 .saturating_add(config.max_queue_size.bytes()),
-            Lane::Bulk => Endpoint::MAX_FRAME_SIZE,
+            Lane::Bulk => MAX_FRAME_SIZE,
         };
         let queue = Arc::new(Queue {
             frames: Mailbox::default(),
             budget: Budget::new(limit),
             redial: Notify::new(),
         });
-        let (network, shared) = (self.network.clone(), self.shared.clone());
-        let dialer = Dialer { network, shared, address, lane, queue: queue.clone() };
+
+        let dialer = Dialer { common: self.common.clone(), address, lane, queue: queue.clone() };
         let task = tasks.spawn(ErrorKind::Network, dialer.run());
         Some(Slot { queue, task, used_at: now })
     }
@@ -104,7 +115,7 @@ impl Links {
     }
 
     pub fn close_idle(&mut self, now: Time) {
-        let lifetime = IDLE_LIFETIME.max(4 * self.shared.config.election_timeout.0);
+        let lifetime = IDLE_LIFETIME.max(4 * self.common.config.election_timeout.0);
         for (_, slot) in self.open.extract_if(.., |_, slot| now.since(slot.used_at) > lifetime) {
             slot.task.abort();
         }
@@ -117,8 +128,7 @@ impl Links {
 }
 
 struct Dialer {
-    network: Arc<dyn RaftNetwork>,
-    shared: Arc<Shared>,
+    common: Arc<Common>,
     address: Address,
     lane: Lane,
     queue: Arc<Queue>,
@@ -127,18 +137,19 @@ struct Dialer {
 impl Dialer {
     /// Reconnects even with nothing to send, since a refusal is how a dead peer is noticed.
     async fn run(self) -> Result<()> {
-        let (config, address, lane) = (&self.shared.config, &self.address, self.lane);
+        let (config, address, lane) = (&self.common.config, &self.address, self.lane);
         let heartbeat = config.heartbeat_interval();
         let connect_timeout = LEAST_CONNECT_TIMEOUT.max(2 * config.election_timeout.0);
         let (mut backoff, mut last_complaint) = (Duration::ZERO, String::new());
         loop {
-            let connected = timeout(connect_timeout, self.network.connect(address, lane)).await;
+            let connected =
+                timeout(connect_timeout, self.common.network.connect(address, lane)).await;
             let cause = match connected.unwrap_or_else(|elapsed| Err(elapsed.into())) {
                 Ok(link) => {
                     let since = Instant::now();
                     let cause = self.pump(link).await;
                     if lane == Lane::Replication {
-                        self.shared.notify(Event::LinkBroken(address.clone()));
+                        (self.common.notify)(LinkEvent::Broken(address.clone()));
                     }
                     if since.elapsed() >= heartbeat {
                         (backoff, last_complaint) = (Duration::ZERO, String::new());
@@ -148,7 +159,7 @@ impl Dialer {
                 Err(cause) => {
                     self.queue.budget.give_back(size(&self.queue.frames.take()));
                     if cause.kind() == io::ErrorKind::ConnectionRefused && lane == Lane::Control {
-                        self.shared.notify(Event::PeerGone(address.clone()));
+                        (self.common.notify)(LinkEvent::PeerGone(address.clone()));
                     }
                     cause
                 }

@@ -11,12 +11,15 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 use tracing::Instrument;
 
+use crate::format::NEWEST_VERSION;
 use crate::protocol::{Protocol, Time};
 use crate::{Error, ErrorKind, Result};
 
 pub struct Environment {
     pub seed: u64,
     pub clock: Clock,
+    /// The simulator lowers it, so that a node acts as an older release.
+    pub newest_version: u8,
     pub supervisor: Option<Arc<dyn Supervisor>>,
 }
 
@@ -25,7 +28,7 @@ impl Environment {
         let seed = getrandom::u64().map_err(|cause| {
             Error::new(ErrorKind::Internal, format!("the system has no randomness: {cause}"))
         })?;
-        Ok(Self { seed, clock: Clock::real(), supervisor: None })
+        Ok(Self { seed, clock: Clock::real(), newest_version: NEWEST_VERSION, supervisor: None })
     }
 }
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::*;
 use crate::fixtures::Fixture;
 use crate::format::{
-    Batch, Body, Item, LogId, Logged, Manifest, Membership, PartInfo, Profile, SessionLimits, Stamp,
+    Batch, Body, Item, LogId, Logged, Manifest, Membership, PartInfo, Profile, SessionLimits,
+    Stamp, Versions,
 };
 use crate::ids::Incarnation;
 use crate::protocol::message::*;
@@ -34,7 +35,8 @@ fn error() -> Error {
 
 /// A joint one, with something in every field.
 fn membership() -> Arc<Membership> {
-    let mut membership = Membership::of_one(seat(1), profile("a:1"), 3);
+    let mut membership =
+        Membership::of_one(seat(1), profile("a:1"), Versions { service: 3, stored: 1 });
     membership.enroll(seat(2), profile("b:2"));
     membership.expel(9.into());
     Arc::new(Membership { leaving: [1.into()].into(), ..membership.entering([seat(2)].into()) })
@@ -141,23 +143,54 @@ fn other_messages() -> Vec<(&'static str, Message)> {
     ]
 }
 
-fn samples() -> impl Iterator<Item = (&'static str, Envelope)> {
+fn wrap(version: u8, (name, message): (&'static str, Message)) -> (&'static str, Envelope) {
+    let from = Peer { seat: seat(1), address: "a:1".into() };
+    let is_known = name != "join";
+    let (database, to) = (is_known.then_some(DATABASE), is_known.then(|| seat(2)));
+    let header = Header { version, speaks: [1, version] };
+    (name, Envelope { header, database, from, to, message })
+}
+
+fn version_1_messages() -> impl Iterator<Item = (&'static str, Message)> {
     let raft = raft_messages().into_iter().map(|(name, it)| (name, Message::Raft(7.into(), it)));
     let admissions = admissions().into_iter().map(|(name, it)| (name, Message::Admission(it)));
-    raft.chain(admissions).chain(other_messages()).map(|(name, message)| {
-        let from = Peer { seat: seat(1), address: "a:1".into() };
-        let is_known = name != "join";
-        let (database, to) = (is_known.then_some(DATABASE), is_known.then(|| seat(2)));
-        (name, Envelope { database, from, to, message })
-    })
+    raft.chain(admissions).chain(other_messages())
+}
+
+fn version_2_messages() -> Vec<(&'static str, Message)> {
+    let raft = |rpc| Message::Raft(7.into(), rpc);
+    let requests = vec![Request::Operation(Operation::MoveUp(2).into())];
+    let forward = Forward { boot: 900, term: 7.into(), first: 21, oldest: 19, requests };
+    let versions = Versions { service: 3, stored: 2 };
+    let body =
+        Body::Membership(Arc::new(Membership { versions, ..Membership::clone(&membership()) }));
+    let batches = vec![Batch::single(11.into(), 7.into(), Stamp::default(), body)];
+    let (previous, commit) = (entry(6, 10), 9.into());
+    vec![
+        ("move-up", Message::Forward(forward)),
+        ("moved-up-append", raft(Rpc::Append { epoch: 2, previous, commit, batches })),
+    ]
+}
+
+fn check_bytes(file: &'static str, samples: Vec<(&'static str, Envelope)>) {
+    let fixture = Fixture::open(file);
+    fixture.expect(samples.iter().map(|(name, envelope)| (*name, envelope.encode())));
+    for (name, envelope) in samples {
+        assert_eq!(Envelope::decode(&fixture.bytes(name), 2), Ok(envelope), "{name}");
+    }
 }
 
 #[test]
 fn every_kind_of_frame_keeps_its_bytes() {
-    let fixture = Fixture::open("v1/frames.txt");
-    fixture.expect(samples().map(|(name, envelope)| (name, envelope.encode())));
-    for (name, envelope) in samples() {
-        assert_eq!(Envelope::decode(&fixture.bytes(name)), Ok(envelope), "{name}");
+    check_bytes("v1/frames.txt", version_1_messages().map(|it| wrap(1, it)).collect());
+    check_bytes("v2/frames.txt", version_2_messages().into_iter().map(|it| wrap(2, it)).collect());
+}
+
+#[test]
+fn a_message_needs_the_version_that_brought_it() {
+    version_1_messages().for_each(|(name, message)| assert_eq!(message.version(), 1, "{name}"));
+    for (name, envelope) in version_2_messages().into_iter().map(|it| wrap(1, it)) {
+        assert!(Envelope::decode(&envelope.encode(), 2).is_err(), "{name}");
     }
 }
 
@@ -174,26 +207,28 @@ fn no_kind_of_frame_lacks_a_sample() {
         let kinds = samples.into_iter().map(|sample| std::mem::discriminant(&sample));
         kinds.collect::<std::collections::HashSet<_>>().len()
     }
-    assert_eq!(count_sampled(samples().map(|it| it.1.message)), count_kinds::<Message>());
-    assert_eq!(count_sampled(raft_messages().into_iter().map(|it| it.1)), count_kinds::<Rpc>());
-    assert_eq!(count_sampled(admissions().into_iter().map(|it| it.1)), count_kinds::<Admission>());
+    let all = || version_1_messages().chain(version_2_messages()).map(|(_, message)| message);
+    let rpcs = all().filter_map(|it| if let Message::Raft(_, it) = it { Some(it) } else { None });
+    let admissions =
+        all().filter_map(|it| if let Message::Admission(it) = it { Some(it) } else { None });
+    assert_eq!(count_sampled(all()), count_kinds::<Message>());
+    assert_eq!(count_sampled(rpcs), count_kinds::<Rpc>());
+    assert_eq!(count_sampled(admissions), count_kinds::<Admission>());
     assert_eq!(count_sampled(items()), count_kinds::<Item>());
 }
 
-fn sent_as(version: u8, range: [u8; 2], envelope: &Envelope) -> Bytes {
-    seal_with(version, 0, |bytes| put(bytes, &(range, GROUP, envelope)))
-}
-
 #[test]
-fn a_later_release_is_understood_while_it_speaks_version_1() {
-    let (_, mut join) = samples().find(|(name, _)| *name == "join").unwrap();
+fn a_later_release_is_understood_while_it_speaks_a_known_version() {
+    let (_, mut join) = wrap(1, version_1_messages().find(|(name, _)| *name == "join").unwrap());
     if let Message::Admission(Admission::Join { profile, .. }) = &mut join.message {
-        profile.wire_versions = [1, 2];
+        profile.wire_versions = [1, 3];
         assert_eq!(profile.check(), Ok(()));
     }
-    assert_eq!(Envelope::decode(&sent_as(1, [1, 2], &join)).as_ref(), Ok(&join));
+    join.header.speaks = [1, 3];
+    assert_eq!(Envelope::decode(&join.encode(), 2).as_ref(), Ok(&join));
 
-    let refusal = Envelope::decode(&sent_as(2, [2, 3], &join)).unwrap_err();
+    (join.header.version, join.header.speaks) = (3, [3, 4]);
+    let refusal = Envelope::decode(&join.encode(), 2).unwrap_err();
     assert_eq!(refusal.kind(), ErrorKind::Mismatch);
-    assert!(refusal.message().contains("speaks 2 to 3; this node speaks 1 to 1"), "{refusal}");
+    assert!(refusal.message().contains("speaks 3 to 4; this node speaks 1 to 2"), "{refusal}");
 }

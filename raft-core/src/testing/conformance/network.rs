@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::rule::{BrokenRule, Outcome, PATIENCE, Rule, noise};
-use crate::network::Receiver;
+use crate::link::Receiver;
 use crate::{BoxError, Endpoint, Error, ErrorKind, Lane, Link, Node, NodeId, RaftNetwork, Result};
 
 const STARTS: Rule = Rule("a started network accepts links");

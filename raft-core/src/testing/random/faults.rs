@@ -137,8 +137,9 @@ impl Strike {
     }
 
     async fn start(&self, id: NodeId) {
-        let config = self.plan.draw_config(&self.cluster.world);
-        self.cluster.change_setup(id, |setup| setup.config = config);
+        let world = &self.cluster.world;
+        let drawn = (self.plan.draw_config(world), self.plan.draw_release(world));
+        self.cluster.change_setup(id, |setup| (setup.config, setup.release) = drawn);
         self.cluster.start(id).await;
     }
 

@@ -10,7 +10,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::rig::{Cluster, Weather};
+use super::rig::{Cluster, Crash, Weather};
+use crate::format::NEWEST_VERSION;
 use crate::{Consistency, Index, NodeId, Status};
 use plan::{Plan, QUERIES};
 
@@ -69,6 +70,7 @@ async fn converge(cluster: &Cluster, limit: Duration) {
             return sleep(limit / 10).await;
         }
         for id in cluster.ids() {
+            upgrade_if_told(cluster, id);
             cluster.start(id).await;
         }
         let Err(lacking) = check_converged(cluster).await else { return };
@@ -76,6 +78,15 @@ async fn converge(cluster: &Cluster, limit: Duration) {
             cluster.give_up(&lacking).await;
         }
         sleep(limit / 100).await;
+    }
+}
+
+/// A node that was rolled back as the cluster moved up says so, and the operator acts on that.
+fn upgrade_if_told(cluster: &Cluster, id: NodeId) {
+    let problem = cluster.status(id).and_then(|status| status.problem);
+    if problem.is_some_and(|it| it.contains(&format!("but node {id} runs a release"))) {
+        cluster.change_setup(id, |setup| setup.release = NEWEST_VERSION);
+        cluster.crash(id, Crash::Kill);
     }
 }
 

@@ -17,9 +17,13 @@ pub async fn run(cluster: Cluster, plan: Plan, end: Instant) {
         }
         tokio::time::sleep_until(at).await;
         let (cluster, changes_members) = (cluster.clone(), plan.changes_members);
+        let moves_up = plan.moves_up && cluster.world.chance(0.3);
         under_way.spawn(async move {
             let node = cluster.world.pick(&cluster.ids());
-            let result = cluster.call(node, |raft| operate(&cluster, raft, changes_members)).await;
+            let result = match moves_up {
+                true => cluster.move_up(node).await,
+                false => cluster.call(node, |raft| operate(&cluster, raft, changes_members)).await,
+            };
             cluster.world.note(format!("the operation on {node} ended: {result:?}"));
         });
     }

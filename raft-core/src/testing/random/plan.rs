@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::format::NEWEST_VERSION;
 use crate::testing::rig::{Setup, Weather, World};
 use crate::{Config, MemberRole, NodeId};
 
@@ -61,6 +62,10 @@ pub struct Plan {
     pub uses_sessions: bool,
     pub changes_members: bool,
     pub session_timeout: Duration,
+    /// Whether nodes start on the first release now and then.
+    pub mixes_releases: bool,
+    /// Whether the operator uses something that the first release cannot read.
+    pub moves_up: bool,
     leases: bool,
     priorities: bool,
     tight_limits: bool,
@@ -96,6 +101,8 @@ impl Plan {
             uses_sessions: world.chance(0.5),
             changes_members,
             session_timeout: Duration::from_millis(world.pick(&[400, 2000, 60_000])),
+            mixes_releases: world.chance(0.25),
+            moves_up: world.chance(0.4),
             leases: world.chance(0.4),
             priorities: world.chance(0.2),
             tight_limits: world.chance(0.4),
@@ -131,6 +138,10 @@ impl Plan {
         if world.chance(0.1) { config.snapshot_rate_limit(20_000) } else { config }
     }
 
+    pub fn draw_release(&self, world: &World) -> u8 {
+        if self.mixes_releases && world.chance(0.4) { 1 } else { NEWEST_VERSION }
+    }
+
     pub fn draw_setup(&self, world: &World, id: NodeId) -> Setup {
         let founders = if id.get() <= self.founders { self.founders } else { 0 };
         Setup {
@@ -139,6 +150,7 @@ impl Plan {
             // The default `max_clock_drift` allows exactly this much.
             speed: world.pick(&[1.0, 1.0, 1.03, 1.1]),
             ballast: self.ballast,
+            release: self.draw_release(world),
             ..Setup::new(id, founders, self.draw_config(world))
         }
     }

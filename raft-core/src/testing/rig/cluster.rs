@@ -16,6 +16,7 @@ use super::network::{Network, SimNetwork};
 use super::process::Process;
 use super::user_machine::UserService;
 use super::world::{Violation, World};
+use crate::format::NEWEST_VERSION;
 use crate::node::{Clock, Environment};
 use crate::{Config, Error, ErrorKind, MemberRole, NodeId, Raft, Result, Role, Status, Term};
 
@@ -66,6 +67,8 @@ pub struct Setup {
     pub speed: f64,
     /// Bytes added to each of its snapshots.
     pub ballast: usize,
+    /// The newest format that its release knows.
+    pub release: u8,
     /// Whether the node may stop for a cause other than its disk.
     pub may_fail: bool,
 }
@@ -84,6 +87,7 @@ impl Setup {
             priority: 0,
             speed: 1.0,
             ballast: 0,
+            release: NEWEST_VERSION,
             may_fail: false,
         }
     }
@@ -210,7 +214,11 @@ impl Cluster {
             host.process = Some(process.clone());
             (host.setup.clone(), host.disk.clone(), host.machine.clone())
         });
-        let Setup { node, config, address, join, role, priority, speed, ballast, .. } = setup;
+        let Setup { node, config, address, join, role, priority, speed, ballast, release, .. } =
+            setup;
+        // An older release refuses a moved-up storage, and the operator starts the newer one.
+        let newest_version = release.max(disk.lock().version());
+        disk.lock().release = newest_version;
         self.network.wires.lock().names.insert(address.clone(), id);
         let user_machine =
             self.user_service.as_ref().map(|user_service| user_service.user_machine());
@@ -233,7 +241,8 @@ impl Cluster {
             simulated: Some((speed, self.world.draw(0..=1 << 26))),
         };
         let supervisor = Some(Arc::new(process.clone()) as _);
-        let environment = Environment { seed: self.world.draw(0..=u64::MAX), clock, supervisor };
+        let environment =
+            Environment { seed: self.world.draw(0..=u64::MAX), clock, newest_version, supervisor };
         match process.run(builder.start_in(environment)).await {
             Some(Ok(raft)) => {
                 let (cluster, node) = (self.clone(), crate::Node::clone(&raft));
@@ -340,6 +349,12 @@ impl Cluster {
             .run(async { call(raft).await })
             .await
             .unwrap_or_else(|| Err(down().with_outcome_unknown()))
+    }
+
+    /// Does what the first use of something new does.
+    pub async fn move_up(&self, id: impl Into<NodeId>) -> Result<()> {
+        self.world.invariants.lock().move_up_wanted = true;
+        self.call(id, async |raft| raft.shared.require_stored_version(NEWEST_VERSION).await).await
     }
 
     /// Waits in virtual time. If `holds` is not true within `limit`, the run fails.

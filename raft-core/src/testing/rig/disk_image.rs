@@ -30,6 +30,8 @@ pub struct DiskImage {
     pub latency: u64,
     pub hung_until: Option<Instant>,
     pub fails_next_write: bool,
+    /// The newest format that the node on it knows, or 0 if none has run.
+    pub release: u8,
 }
 
 pub type Disk = Arc<Mutex<DiskImage>>;
@@ -41,6 +43,8 @@ impl DiskImage {
 
     pub fn apply(&mut self, write: LogWrite) -> Check {
         let rule = "the node keeps the storage's contract";
+        let data = write.records.iter().map(|record| &record.data).chain(&write.manifest);
+        let newest = data.map(|bytes| bytes[0]).fold(1, u8::max);
         if let Some(index) = write.truncate_after {
             self.records.split_off(&index.next());
         }
@@ -64,7 +68,16 @@ impl DiskImage {
             self.manifest = Some(unseal("manifest", &bytes).map_err(|e| (rule, e.to_string()))?);
             self.stored.manifest = Some(bytes);
         }
-        self.check_snapshot()
+        self.check_snapshot()?;
+        let rule = "a storage's state has the version of its newest data, which its release knows";
+        let version = self.version();
+        let known = self.release == 0 || version <= self.release;
+        require(known && newest <= version, rule, || format!("{version} with data of {newest}"))
+    }
+
+    /// What decides whether a release opens it.
+    pub fn version(&self) -> u8 {
+        self.stored.state.as_ref().map_or(1, |state| state[0])
     }
 
     pub fn check_snapshot(&self) -> Check {

@@ -26,6 +26,8 @@ pub struct Observed {
 pub struct Invariants {
     /// Each host's disks, the current one last. A wiped one still shows what it had promised.
     pub disks: BTreeMap<NodeId, Vec<Disk>>,
+    /// Something new was asked for. Until then, nothing may end rollback.
+    pub move_up_wanted: bool,
     database: Option<DatabaseId>,
     /// Each term's leader, and its boot.
     leaders: BTreeMap<Term, (Seat, u64)>,
@@ -80,6 +82,8 @@ impl Invariants {
             require(*known == found, "Log Matching", || {
                 format!("node {} has another {batch:?}, or another entry before it", node.seat().id)
             })?;
+            let rule = "stored data moves up only when it must";
+            require(batch.version() == 1 || self.move_up_wanted, rule, || format!("{batch:?}"))?;
             if let Body::Membership(membership) = batch.body() {
                 self.memberships.insert(batch.id(), membership.clone());
             }
@@ -188,7 +192,11 @@ impl Invariants {
     /// Lets a script go on with a new database, after a recovery.
     #[cfg(test)]
     pub fn forget_history(&mut self) {
-        *self = Self { disks: std::mem::take(&mut self.disks), ..Self::default() };
+        *self = Self {
+            disks: std::mem::take(&mut self.disks),
+            move_up_wanted: self.move_up_wanted,
+            ..Self::default()
+        };
     }
 
     /// Whether every membership that is or may come into force keeps a quorum of its disks, even

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep_until};
 use super::disk_image::Disk;
 use super::process::Process;
 use super::world::{Event, World};
+use crate::format::NEWEST_VERSION;
 use crate::protocol::Envelope;
 use crate::{Endpoint, Lane, Link, NodeId, RaftNetwork};
 
@@ -193,7 +194,7 @@ impl SimLink {
     fn launch(&mut self, frame: Bytes) {
         let SimNetwork { network, process, disk, .. } = &self.owner;
         let (world, from, to) = (&network.world, process.id, self.to);
-        let envelope = match Envelope::decode(&frame) {
+        let envelope = match Envelope::decode(&frame, NEWEST_VERSION) {
             Ok(envelope) => envelope,
             Err(error) => return world.check(Err(("a node's frames decode", error.to_string()))),
         };

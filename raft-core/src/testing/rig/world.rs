@@ -14,6 +14,7 @@ use super::check::Check;
 use super::history::History;
 use super::invariants::Invariants;
 use crate::NodeId;
+use crate::format::NEWEST_VERSION;
 use crate::node::Observable;
 use crate::protocol::Envelope;
 
@@ -158,7 +159,7 @@ pub fn mix(hash: u64, word: u64) -> u64 {
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Delivered(to, frame) => match Envelope::decode(frame) {
+            Self::Delivered(to, frame) => match Envelope::decode(frame, NEWEST_VERSION) {
                 Ok(Envelope { from, message, .. }) => {
                     write!(f, "{} -> {to}: {:.240}", from.seat.id, format!("{message:?}"))
                 }

@@ -15,8 +15,8 @@ use crate::{Result, offline, seeded};
 
 /// Makes the checksum of sealed bytes right again.
 pub fn reseal(mut bytes: Vec<u8>) -> Vec<u8> {
-    if let Some(([_, checksum @ ..], rest)) = bytes.split_first_chunk_mut::<5>() {
-        *checksum = crc32c::crc32c(rest).to_le_bytes();
+    if let Some(([version, checksum @ ..], rest)) = bytes.split_first_chunk_mut::<5>() {
+        *checksum = crate::format::checksum(*version, rest).to_le_bytes();
     }
     bytes
 }
@@ -99,7 +99,7 @@ static SAMPLES: LazyLock<Vec<Samples>> = LazyLock::new(|| {
         let sealed = |decode: Decoder, valid| Samples { decode, valid, reseal };
         samples.set(vec![
             sealed(
-                |it| Envelope::decode(it).map(drop),
+                |it| Envelope::decode(it, crate::format::NEWEST_VERSION).map(drop),
                 frames.iter().map(|it| it.envelope.encode().to_vec()).collect(),
             ),
             sealed(decode_batch, batches.collect()),
