@@ -1,10 +1,11 @@
-//! Streams a serde value as MessagePack. Serde blocks, so it runs on a blocking thread at the far
-//! end of a short queue.
+//! Streams a serde value in the default encoding. Serde blocks, so it runs on a blocking thread
+//! at the far end of a short queue.
 
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufRead, BufWriter, Read, Write};
+use std::sync::Arc;
 
 use futures::stream::{self, Stream, StreamExt};
-use raft_core::{BoxError, Bytes};
+use raft_core::{BoxError, Bytes, encoding};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
@@ -13,19 +14,22 @@ use tokio::task::spawn_blocking;
 const CHUNK_SIZE: usize = 256 << 10;
 const QUEUED_CHUNKS: usize = 2;
 
-pub(crate) fn encode<T>(value: T) -> impl Stream<Item = io::Result<Bytes>> + Send
+/// Calls `needs_version_2` before the stream ends, if the first release cannot read it.
+pub(crate) fn encode<T>(
+    value: Arc<T>,
+    needs_version_2: impl FnOnce() + Send + 'static,
+) -> impl Stream<Item = io::Result<Bytes>> + Send
 where
-    T: Serialize + Send + 'static,
+    T: Serialize + DeserializeOwned + Send + Sync + 'static,
 {
     let (sender, mut receiver) = mpsc::channel(QUEUED_CHUNKS);
     let encoder = spawn_blocking(move || {
         let mut writer = BufWriter::with_capacity(CHUNK_SIZE, ChunkWriter(sender));
-        // Serde replays untagged and flattened contents as "human readable", so a type with two
-        // forms round-trips only if it is written that way too.
-        let serializer = rmp_serde::Serializer::new(&mut writer);
-        value
-            .serialize(&mut serializer.with_struct_map().with_human_readable())
+        let stored_version = encoding::write_state(&*value, &mut writer)
             .map_err(|cause| io::Error::other(format!("the state does not encode: {cause}")))?;
+        if stored_version > 1 {
+            needs_version_2();
+        }
         writer.flush()
     });
     // The queue also closes on an error or a panic, which must not pass for the value's end.
@@ -42,15 +46,8 @@ where
     T: DeserializeOwned + Send + 'static,
 {
     let (sender, receiver) = mpsc::channel(QUEUED_CHUNKS);
-    let decoder = spawn_blocking(move || -> Result<T, BoxError> {
-        let mut reader = ChunkReader { receiver, chunk: Bytes::new(), position: 0 };
-        let deserializer = rmp_serde::Deserializer::new(&mut reader);
-        let value = T::deserialize(&mut deserializer.with_human_readable())?;
-        if reader.read(&mut [0])? > 0 {
-            return Err("bytes follow its end".into());
-        }
-        Ok(value)
-    });
+    let reader = ChunkReader { receiver, chunk: Bytes::new(), position: 0 };
+    let decoder = spawn_blocking(move || encoding::read_state(reader));
     // Read on after the decoder gives up: damage is reported last, and is the better explanation.
     while let Some(chunk) = chunks.next().await {
         let _ = sender.send(chunk?).await;
@@ -80,14 +77,27 @@ struct ChunkReader {
     position: usize,
 }
 
-impl Read for ChunkReader {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.position == self.chunk.len() {
-            let Some(chunk) = self.receiver.blocking_recv() else { return Ok(0) };
+impl BufRead for ChunkReader {
+    #[inline]
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.position == self.chunk.len()
+            && let Some(chunk) = self.receiver.blocking_recv()
+        {
             (self.chunk, self.position) = (chunk, 0);
         }
-        let size = (&self.chunk[self.position..]).read(buffer)?;
+        Ok(&self.chunk[self.position..])
+    }
+
+    #[inline]
+    fn consume(&mut self, size: usize) {
         self.position += size;
+    }
+}
+
+impl Read for ChunkReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let size = self.fill_buf()?.read(buffer)?;
+        self.consume(size);
         Ok(size)
     }
 }
@@ -101,8 +111,11 @@ mod tests {
 
     use super::*;
 
-    async fn chunks_of(value: impl Serialize + Send + 'static) -> io::Result<Vec<Bytes>> {
-        encode(value).try_collect().await
+    async fn chunks_of<T>(value: T) -> io::Result<Vec<Bytes>>
+    where
+        T: Serialize + DeserializeOwned + Send + Sync + 'static,
+    {
+        encode(Arc::new(value), || panic!("it needs no mark")).try_collect().await
     }
 
     #[tokio::test]
@@ -121,7 +134,17 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_null_in_an_option_is_restored_and_asks_for_version_2() {
+        let state = vec![Some(serde_json::Value::Null), None];
+        let (ask, mut asked) = tokio::sync::oneshot::channel();
+        let chunks = encode(Arc::new(state.clone()), move || ask.send(()).unwrap());
+        assert_eq!(decode::<Vec<_>>(Box::pin(chunks)).await.ok(), Some(state));
+        assert_eq!(asked.try_recv(), Ok(()));
+    }
+
+    #[tokio::test]
     async fn an_encoder_that_fails_or_panics_ends_the_stream_with_an_error() {
+        #[derive(Deserialize)]
         struct Faulty {
             panics: bool,
         }
@@ -139,7 +162,7 @@ mod tests {
 
     #[tokio::test]
     async fn short_long_and_damaged_streams_are_refused() {
-        let whole = Bytes::from(chunks_of("text").await.unwrap().concat());
+        let whole = Bytes::from(chunks_of("text".to_owned()).await.unwrap().concat());
         let damage = || Err(io::Error::other("bad checksum"));
         for (chunks, cause) in [
             (vec![Ok(whole.slice(..3))], "does not decode"),

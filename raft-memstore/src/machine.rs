@@ -113,7 +113,7 @@ impl<T: State> StateMachine for InMemory<T> {
         let current = Arc::clone(&self.current);
         let frozen =
             spawn_blocking(move || current.read().map(|it| it.clone()).map_err(torn)).await??;
-        Ok(Snapshot::new().stream(PartName::new(PART)?, codec::encode(frozen)))
+        Ok(Snapshot::new().stream(PartName::new(PART)?, codec::encode(Arc::new(frozen), || ())))
     }
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {

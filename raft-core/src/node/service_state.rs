@@ -39,7 +39,8 @@ pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<u32> {
     if matches!(item, Item::SessionCommand(request, _) if request.sequence() == 0) {
         return invalid("sequence numbers start at 1".into());
     }
-    let version = || S::decode_command(command.clone()).map(|it| S::version_needed(&it));
+    let decode = || crate::encoding::proposed(|| S::decode_command(command.clone())).0;
+    let version = || decode().map(|it| S::version_needed(&it));
     match catch_unwind(AssertUnwindSafe(version)) {
         Ok(Ok(version)) => Ok(version),
         Ok(Err(cause)) => invalid(format!("the command does not decode: {cause}")),

@@ -235,7 +235,8 @@ impl<S: Service> Applier<S> {
 
     #[inline]
     fn push_command(&mut self, context: Context, command: Bytes) -> Result<()> {
-        let command = S::decode_command(command).map_err(|cause| {
+        let (command, _) = crate::encoding::committed(|| S::decode_command(command));
+        let command = command.map_err(|cause| {
             let message = format!(
                 "committed entry {} does not decode: {cause}; run a version of the service that \
                  knows this command",
