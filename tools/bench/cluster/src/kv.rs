@@ -41,11 +41,10 @@ pub async fn run(options: &Options) -> Result<()> {
                 }
                 report(system.name(), servers.load(work)?.measure(options.duration()).await?);
             }
-            if !options.alone {
+            // Neither is a limit for reads: they need no sync, and raft-kv outruns the null server.
+            if !options.alone && work.operation == Operation::Put {
                 report("limit: null server", null_server(work, options.duration() / 4).await?);
-                if work.operation == Operation::Put {
-                    report("limit: disk", synced_writes(work, options.duration() / 4)?);
-                }
+                report("limit: disk", synced_writes(work, options.duration() / 4)?);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! An HTTP/2 server that reads each request and does nothing with it.
+//! An HTTP/2 server that reads each write and does nothing with it.
 
 use std::net::Ipv4Addr;
 
@@ -8,7 +8,7 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::{Bytes, Incoming};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
-use hyper::{Method, Request, Response};
+use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpListener;
 
@@ -20,8 +20,7 @@ struct Arguments {
 
 async fn answer(mut request: Request<Incoming>) -> hyper::Result<Response<Full<Bytes>>> {
     while request.frame().await.transpose()?.is_some() {}
-    let body: &[u8] = if request.method() == Method::GET { &[0; 256] } else { br#"{"index":1}"# };
-    Ok(Response::new(Full::new(Bytes::from_static(body))))
+    Ok(Response::new(Full::new(Bytes::from_static(br#"{"index":1}"#))))
 }
 
 // One thread: the load client has another.
