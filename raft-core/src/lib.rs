@@ -6,7 +6,7 @@
 //! - [`Service`] names your command and query types.
 //! - [`StateMachine`], [`RaftStorage`] and [`RaftNetwork`] are the backends. `raft-memstore`,
 //!   `raft-rocksdb` and `raft-http` have them ready-made.
-//! - [`offline`] restores backups, and recovers from the loss of a majority.
+//! - [`offline`] restores backups, recovers from the loss of a majority, and lists a log.
 //! - `testing`, a feature, has conformance suites for backends and a deterministic simulator.
 //!
 //! ```
@@ -75,6 +75,7 @@ macro_rules! example {
 
 mod backup;
 mod config;
+mod digest;
 pub mod encoding;
 mod error;
 #[cfg(test)]
@@ -103,6 +104,7 @@ pub use futures::Stream;
 
 pub use backup::{Backup, BackupInfo};
 pub use config::Config;
+pub use digest::{Digest, DigestFuture, Verification};
 pub use error::{BoxError, Error, ErrorKind, Result};
 pub use handle::{Builder, Node, OpenedSession, Raft, Session, SessionHost, Statuses};
 pub use ids::{DatabaseId, Index, Indexed, NodeId, SessionId, SnapshotId, Term};
@@ -111,10 +113,10 @@ pub use metrics::{Histogram, Metrics};
 pub use network::{Endpoint, RaftNetwork};
 pub use request::{Consistency, MemberChange, RequestId};
 pub use service::Service;
-pub use snapshot::{PartName, Snapshot, StoredPart, StoredSnapshot};
+pub use snapshot::{PartName, Restored, Snapshot, StoredPart, StoredSnapshot};
 pub use state_machine::{Context, StateMachine};
 pub use status::{Election, FencingToken, FollowerStatus, Member, MemberRole, Role, Status};
-pub use storage::{LogWrite, RaftStorage, Record, Stored};
+pub use storage::{LogWrite, RaftStorage, Record, StorageUsage, Stored};
 
 /// Makes property tests draw the same cases on every run.
 #[cfg(test)]

@@ -17,6 +17,8 @@ pub struct Metrics {
     pub snapshots_taken: u64,
     /// Snapshots that it received and installed.
     pub snapshots_installed: u64,
+    /// Snapshots that it took and threw away, because they would not restore.
+    pub snapshots_rejected: u64,
     /// Bytes that taking snapshots wrote. Linked files count as none.
     pub snapshot_bytes_written: u64,
     /// Bytes of snapshots sent to peers.
@@ -27,6 +29,20 @@ pub struct Metrics {
     pub queue_bytes: u64,
     /// Bytes of log in memory now.
     pub log_cache_bytes: u64,
+    /// Bytes of log in storage, as of the last second.
+    pub log_bytes: u64,
+    /// Bytes of snapshots in storage. Linked files count, though the state may share them.
+    pub snapshot_bytes: u64,
+    /// Bytes of state, if the state machine tells.
+    pub state_bytes: Option<u64>,
+    /// Bytes that the storage has left, if it tells.
+    pub free_bytes: Option<u64>,
+    /// Comparisons of the members' states whose result it learned.
+    pub verifications: u64,
+    /// Those that found a difference.
+    pub divergences: u64,
+    /// Entries that it passed over, because an operator had marked them.
+    pub entries_skipped: u64,
     /// Client sessions open now.
     pub sessions: u64,
     /// Writes and reads on this node that failed, by cause.

@@ -30,7 +30,7 @@ mod counting {
         ForwardDuplicated, ForwardReturned, Overloaded, SnapshotTaken, SnapshotInstalled,
         SnapshotReplacedLog, SnapshotResumed, SnapshotCoveredCall, LogPurged, LogHeldForTransfer,
         JointChange, Rejoin, LeaderRemovedItself, ToldRemoved, ChangeRefused, FoundingRace,
-        SessionReplay, SessionExpiry, ResponseForgotten,
+        SessionReplay, SessionExpiry, ResponseForgotten, DifferenceFound,
         MovedUp,
     }
 

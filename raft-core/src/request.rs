@@ -18,7 +18,8 @@ pub enum Consistency {
     /// that has no lease, or has `lease_reads` off, uses a round.
     Lease,
     /// It sees this node's state, once the entry at this index is applied. With the index of an
-    /// earlier write or read, it sees at least what that did. With 0, it never waits.
+    /// earlier write or read, it sees at least what that did. With 0, it waits only for a node
+    /// that has restarted to apply again what it had.
     Stale(Index),
 }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 
-use crate::{BoxError, Index, Service, SessionId, Snapshot, StoredSnapshot};
+use crate::{BoxError, DigestFuture, Index, Service, SessionId, Snapshot, StoredSnapshot};
 
 /// The replicated state. Most services use `InMemory` from `raft-memstore` or
 /// `RocksStateMachine` from `raft-rocksdb`, and write only their logic.
@@ -13,8 +13,8 @@ use crate::{BoxError, Index, Service, SessionId, Snapshot, StoredSnapshot};
 ///
 /// - It is deterministic: the same commands give the same state and responses on every node,
 ///   however they are cut into batches. Take the time from [`Context`], never from a clock.
-/// - `restore`, `apply`, `end_session` and `snapshot` are called one at a time, in log order, and
-///   `restore` comes first. `query` may run alongside any of them except `restore`.
+/// - `restore`, `apply`, `end_session`, `snapshot` and `digest` are called one at a time, in log
+///   order, and `restore` comes first. `query` and `size` may run alongside any except `restore`.
 /// - `restore` comes again whenever a snapshot arrives from the leader, perhaps while the parts of
 ///   an earlier `snapshot` are still being read. Those must stay as they were.
 /// - A query sees whole commands only, and at least those of every `apply` that has returned.
@@ -68,6 +68,24 @@ pub trait StateMachine: Send + Sync + 'static {
     /// Replaces the whole state with the snapshot's, or with the initial state if there is none.
     /// The snapshot may be removed once this returns.
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError>;
+
+    /// Freezes the current state, to compare it with the other members'. Applying waits for this
+    /// call, but not for the future that it returns. `None` leaves this node unchecked.
+    ///
+    /// The future may be dropped, and may overlap `restore`. The node leaves a hundred times its
+    /// duration between checks. An error, of either step, stops nothing.
+    async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
+        Ok(None)
+    }
+
+    /// About how many bytes a snapshot would have now, if that is cheap to tell. The node asks once
+    /// a second, and an error stops it.
+    ///
+    /// When the size has halved, the node takes a snapshot and purges its log, so that deleted
+    /// data leaves the storage.
+    async fn size(&self) -> Result<Option<u64>, BoxError> {
+        Ok(None)
+    }
 
     /// Waits for work under way and releases locks, within 10 s. It is the last call, and also
     /// comes after an error, or with no `restore` before it.
@@ -143,6 +161,14 @@ impl<T: StateMachine + ?Sized> StateMachine for Box<T> {
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
         (**self).restore(snapshot).await
+    }
+
+    async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
+        (**self).digest().await
+    }
+
+    async fn size(&self) -> Result<Option<u64>, BoxError> {
+        (**self).size().await
     }
 
     async fn close(&self) {

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DatabaseId, Index, NodeId, Term};
+use crate::{DatabaseId, Index, NodeId, Term, Verification};
 
 /// One node's view of the cluster at one moment. Serde gives it the field names shown.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +53,19 @@ pub struct Status {
     pub followers: Vec<FollowerStatus>,
     /// The last 16 leaders that it saw since it started, oldest first.
     pub elections: Vec<Election>,
+    /// The last index at which it learned that two or more members' states were equal, or 0.
+    #[serde(default)]
+    pub verified_index: Index,
+    /// The comparison that found the members' states to differ. It stays until those in doubt are
+    /// found equal, or are removed.
+    #[serde(default)]
+    pub divergence: Option<Verification>,
+    /// Why its last snapshot was thrown away, or how it differs from the state once restored.
+    #[serde(default)]
+    pub snapshot_problem: Option<String>,
+    /// Up to 16 fields of commands that it applied without knowing them, since it started.
+    #[serde(default)]
+    pub ignored_fields: Vec<String>,
     /// What keeps it from working, or what it recently refused, and what to do. It can quote
     /// text from other nodes.
     pub problem: Option<String>,
@@ -73,6 +86,22 @@ impl Status {
     pub fn member(&self, id: impl Into<NodeId>) -> Option<&Member> {
         let id = id.into();
         self.members.iter().find(|member| member.id == id)
+    }
+
+    /// The worst that is known to be wrong with the data. None of it keeps the node from serving.
+    pub(crate) fn data_problem(&self) -> Option<String> {
+        if let Some(divergence) = &self.divergence {
+            return Some(format!(
+                "{divergence}. Replace a replica that is wrong with an empty one"
+            ));
+        }
+        self.snapshot_problem.clone().or_else(|| {
+            let fields = Some(&self.ignored_fields).filter(|fields| !fields.is_empty())?;
+            Some(format!(
+                "this node ignored the fields {fields:?} of commands, so its state may differ; a \
+                 new field needs a new version of the service"
+            ))
+        })
     }
 }
 

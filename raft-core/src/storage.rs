@@ -92,6 +92,12 @@ pub trait RaftStorage: Send + Sync + 'static {
     /// Removes every part of the snapshot. One that does not exist is no error.
     async fn remove_snapshot(&self, snapshot: SnapshotId) -> io::Result<()>;
 
+    /// The space that it takes and has left. The node asks once a second, idle or not. An error
+    /// stops the node, so this is also the place to notice that the data is gone.
+    async fn usage(&self) -> io::Result<StorageUsage> {
+        Ok(StorageUsage::default())
+    }
+
     /// Waits for work under way and releases locks, so that the storage can be opened again.
     /// Later calls may fail.
     async fn close(&self) {}
@@ -147,6 +153,19 @@ impl Stored {
     pub fn new(state: Option<Bytes>, manifest: Option<Bytes>) -> Self {
         Self { state, manifest }
     }
+}
+
+/// What [`RaftStorage::usage`] tells. For a size that is `None`, the node counts the bytes that it
+/// gave to the storage.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StorageUsage {
+    /// The space that the log takes.
+    pub log_bytes: Option<u64>,
+    /// The space that snapshots take.
+    pub snapshot_bytes: Option<u64>,
+    /// The space that is left.
+    pub free_bytes: Option<u64>,
 }
 
 #[async_trait]
@@ -210,6 +229,10 @@ impl<T: RaftStorage + ?Sized> RaftStorage for Box<T> {
 
     async fn remove_snapshot(&self, snapshot: SnapshotId) -> io::Result<()> {
         (**self).remove_snapshot(snapshot).await
+    }
+
+    async fn usage(&self) -> io::Result<StorageUsage> {
+        (**self).usage().await
     }
 
     async fn close(&self) {

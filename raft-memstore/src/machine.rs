@@ -4,8 +4,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::{fmt, mem};
 
 use raft_core::{
-    BoxError, Context, PartName, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
-    async_trait,
+    BoxError, Context, Digest, DigestFuture, PartName, Service, SessionId, Snapshot, StateMachine,
+    StoredSnapshot, async_trait,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -123,6 +123,11 @@ impl<T: State> StateMachine for InMemory<T> {
         };
         let replaced = mem::replace(&mut *self.current.write().map_err(torn)?, restored);
         Ok(spawn_blocking(move || drop(replaced)).await?)
+    }
+
+    async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
+        let frozen = self.current.read().map_err(torn)?.clone();
+        Ok(Some(Box::pin(async { spawn_blocking(move || Digest::of(&frozen)).await? })))
     }
 }
 

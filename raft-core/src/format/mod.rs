@@ -3,12 +3,15 @@
 //! Postcard is positional and skips nothing, so within a version no field or variant is added.
 
 mod batch;
+mod bookmark;
 mod manifest;
 mod membership;
+mod skip;
 mod state;
 mod versions;
 
 pub use batch::{Batch, Body, Entry, Item, SessionLimits, Stamp};
+pub use bookmark::Bookmark;
 pub use manifest::{CHUNK_SIZE, Manifest, PartInfo};
 pub use membership::{Address, Logged, MAX_MEMBERS, Membership, Profile};
 pub use state::{HardState, LogId};

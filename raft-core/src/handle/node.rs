@@ -4,10 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::statuses::Statuses;
-use crate::node::{Event, Shared};
+use crate::node::{DigestEvent, Event, Shared};
 use crate::protocol::{Operation, ReadKind};
 use crate::{
     Backup, Consistency, Error, ErrorKind, Index, MemberChange, Metrics, NodeId, Result, Status,
+    Verification,
 };
 
 /// A node's status and operations. [`Raft`](crate::Raft) dereferences to it.
@@ -163,7 +164,8 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// [`NoLeader`](ErrorKind::NoLeader) if nothing has been applied yet.
+    /// [`NoLeader`](ErrorKind::NoLeader) if nothing has been applied yet, and
+    /// [`StateMachine`](ErrorKind::StateMachine) if the snapshot would not restore.
     pub async fn snapshot(&self) -> Result<Index> {
         Ok(self.shared.ask(Event::Snapshot).await?.manifest.last.index)
     }
@@ -182,10 +184,30 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// As for [`read_barrier`](Self::read_barrier).
+    /// As for [`read_barrier`](Self::read_barrier) and [`snapshot`](Self::snapshot).
     pub async fn backup(&self) -> Result<Backup> {
         self.read_barrier(Consistency::Linearizable).await?;
         Ok(Backup::new(self.shared.ask(Event::Snapshot).await?))
+    }
+
+    /// Compares the states of all members that answer, at one index that follows every write
+    /// acknowledged before this call. It takes as long as hashing the state does, and writes go on
+    /// meanwhile. Members also do this by themselves: see [`Status::divergence`].
+    ///
+    /// ```
+    #[doc = example!()]
+    /// let found = raft.verify().await?;
+    /// assert!(found.equal && found.unchecked.is_empty(), "{found}");
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`NoLeader`](ErrorKind::NoLeader) or [`Timeout`](ErrorKind::Timeout) if no leader takes the
+    /// call, and [`Refused`](ErrorKind::Refused) if no member gives a digest or the leader's
+    /// release has none.
+    pub async fn verify(&self) -> Result<Verification> {
+        self.shared.ask(|reply| Event::Digest(DigestEvent::Verify(reply))).await
     }
 
     /// Waits until this node's state is fresh enough for a read, and returns an index that it

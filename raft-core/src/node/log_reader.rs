@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::format::{Batch, HardState, Manifest, unseal};
+use crate::format::{Batch, Bookmark, HardState, Manifest, unseal};
 use crate::protocol::{Loaded, Log};
 use crate::{Config, Error, Index, RaftStorage, Record, Result};
 
@@ -22,14 +22,14 @@ pub async fn load(storage: &dyn RaftStorage, config: &Config) -> Result<Option<L
 
 async fn load_unnamed(storage: &dyn RaftStorage, config: &Config) -> Result<Option<Loaded>> {
     let stored = storage.load().await.map_err(Error::storage)?;
-    let Some(state) = stored.state else {
+    let Some(sealed) = stored.state else {
         let records = storage.read(Index::default(), 1).await.map_err(Error::storage)?;
         if records.is_empty() && stored.manifest.is_none() {
             return Ok(None);
         }
         return Err(Error::corrupt("it has a log or a snapshot, but the node's state is missing"));
     };
-    let state: HardState = unseal("the node's state", &state)?;
+    let state: HardState = unseal("the node's state", &sealed)?;
     let manifest = stored.manifest.map(|bytes| unseal("the snapshot's manifest", &bytes));
     let snapshot: Option<Arc<Manifest>> = manifest.transpose()?;
 
@@ -64,7 +64,8 @@ async fn load_unnamed(storage: &dyn RaftStorage, config: &Config) -> Result<Opti
         return Err(Error::corrupt("its snapshot belongs to another database than its log"));
     }
     log.forget_memberships_before(covered.index);
-    Ok(Some(Loaded { state, log, snapshot }))
+    let bookmark = Bookmark::find(&sealed).filter(|it| log.contains(it.applied));
+    Ok(Some(Loaded { state, log, snapshot, bookmark: bookmark.unwrap_or_default() }))
 }
 
 fn decode(record: Record) -> Result<Batch> {

@@ -11,6 +11,7 @@
 
 mod applying;
 mod calls;
+mod digests;
 mod driver;
 mod links;
 mod log_reader;
@@ -20,7 +21,8 @@ mod shared;
 mod snapshots;
 mod start;
 
-pub use log_reader::load;
+pub use digests::DigestEvent;
+pub use log_reader::{fetch, load};
 #[cfg(feature = "testing")]
 pub use runtime::{Clock, Supervisor};
 pub use runtime::{Environment, Observable};

@@ -1,18 +1,22 @@
 //! What the handles, the network and the node's tasks have in common.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::format::{Batch, Manifest};
+use crate::format::Batch;
 use crate::ids::Seat;
 use crate::link::LinkEvent;
+use crate::node::digests::DigestEvent;
 use crate::node::runtime::{Budget, Clock, Mailbox, Observable};
+use crate::node::snapshots::Written;
 use crate::protocol::{Envelope, Operation, Outgoing, ReadKind};
 use crate::snapshot::Held;
-use crate::{Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, Term};
+use crate::{
+    Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, StorageUsage,
+    Term,
+};
 
 /// What a waiting call costs in the queue's budget, beyond its command.
 pub const CALL_COST: usize = 256;
@@ -38,7 +42,10 @@ pub enum Event {
         from: Index,
         batches: Vec<Batch>,
     },
-    SnapshotWritten(Arc<Manifest>),
+    SnapshotWritten(SnapshotId, Written),
+    StorageUsage(StorageUsage),
+    StateSize(Option<u64>),
+    Digest(DigestEvent),
     Downloaded(Downloaded),
     SnapshotRemoved(SnapshotId),
     Init {
@@ -80,6 +87,8 @@ pub struct Shared {
     pub metrics: Mutex<Metrics>,
     /// No query can see an entry past this index. It moves before the state does.
     pub visible: AtomicU64,
+    /// What the node had applied before it restarted. No read sees less.
+    pub applied_before: AtomicU64,
     /// How the node stopped, once all that it held is free.
     pub end: Observable<Option<Result<()>>>,
     rng: Mutex<fastrand::Rng>,
@@ -98,6 +107,7 @@ impl Shared {
             status,
             metrics: Mutex::default(),
             visible: AtomicU64::default(),
+            applied_before: AtomicU64::default(),
             end: Observable::default(),
             rng: Mutex::new(fastrand::Rng::with_seed(seed)),
             config,
@@ -147,6 +157,7 @@ impl Shared {
     }
 
     pub async fn read_stale(&self, least: Index) -> Result<Index> {
+        let least = least.max(self.applied_before.load(Ordering::Relaxed).into());
         let fresh_enough = |status: &Status| match status.applied_index {
             _ if status.stopped => Some(Err(Error::stopped())),
             applied => (applied >= least).then_some(Ok(applied)),
@@ -183,7 +194,6 @@ impl Shared {
 
     /// Moves the cluster's stored formats up to `needed`, or says who holds them back. That entry
     /// is then applied here, so it comes before whatever is proposed or snapshotted next.
-    #[cfg_attr(not(feature = "testing"), expect(dead_code))]
     pub async fn require_stored_version(&self, needed: u8) -> Result<()> {
         if self.status.read(|status| status.stored_version) >= needed {
             return Ok(());

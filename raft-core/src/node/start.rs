@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::TryStreamExt;
@@ -18,6 +19,7 @@ use crate::node::log_reader::{load, new_log};
 use crate::node::runtime::{Environment, Tasks, catching, supervised};
 use crate::node::service_state::ServiceState;
 use crate::node::shared::{Event, Shared};
+use crate::node::snapshots::{watch_state, watch_storage};
 use crate::protocol::{Loaded, Protocol};
 use crate::snapshot::Held;
 use crate::{
@@ -75,6 +77,12 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<Servi
     let service = Arc::new(ServiceState::new(machine.clone()));
     let mut applier = Applier::new(machine, shared.clone(), service.clone());
     catching(ErrorKind::StateMachine, applier.restore(held.as_ref())).await?;
+    shared.applied_before.store(loaded.bookmark.applied.index.get(), Ordering::Relaxed);
+    if loaded.bookmark.failed {
+        applier.apply_singly(loaded.bookmark.applied.index, loaded.log.last().index);
+    }
+    tasks.spawn(ErrorKind::Storage, watch_storage(storage.clone(), shared.clone()));
+    tasks.spawn(ErrorKind::StateMachine, watch_state(service.clone(), shared.clone()));
 
     tracing::info!(
         address = ?profile.address,
@@ -117,7 +125,8 @@ async fn open(storage: &dyn RaftStorage, shared: &Shared, format: String) -> Res
             .write(write)
             .await
             .map_err(|cause| Error::storage(cause).context(storage.name()))?;
-        return Ok(Loaded { log: new_log(&state, None, &shared.config), state, snapshot: None });
+        let log = new_log(&state, None, &shared.config);
+        return Ok(Loaded { log, state, snapshot: None, bookmark: Default::default() });
     };
     let (name, state, id) = (storage.name(), &loaded.state, shared.id);
     let message = if state.seat.id != id {

@@ -25,7 +25,8 @@ impl Protocol {
     /// has all that it covers.
     pub fn handle_snapshot(&mut self, manifest: Arc<Manifest>) {
         let last = manifest.last;
-        if last.index <= self.snapshot_index() {
+        // One at the same index may be smaller, since its state was compacted meanwhile.
+        if last.index < self.snapshot_index() {
             return;
         }
         if self.log.contains(last) {
@@ -49,9 +50,13 @@ impl Protocol {
 
     /// Keeps a margin for followers that are a little behind, and more for a running transfer.
     pub(super) fn purge_log(&mut self) {
+        self.purge_log_keeping(self.config.snapshot_log_size.0);
+    }
+
+    pub fn purge_log_keeping(&mut self, kept: u64) {
         let Some(snapshot) = &self.snapshot else { return };
         let margin = self.config.snapshot_log_size.0;
-        let mut through = self.log.boundary_before(snapshot.last.index, margin);
+        let mut through = self.log.boundary_before(snapshot.last.index, kept);
         if let Role::Leader(leader) = &mut self.role {
             let patience = self.config.election_timeout.0 * TRANSFER_PATIENCE;
             // Beyond this, another snapshot costs less than the log would.

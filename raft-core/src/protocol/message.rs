@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::wire_error;
+use super::{DigestMessage, wire_error};
 use crate::format::{Address, Batch, Item, LogId, Manifest, Profile};
 use crate::ids::Seat;
 use crate::{Error, Index, Lane, MemberChange, NodeId, SnapshotId, Term};
@@ -29,6 +29,7 @@ pub enum Message {
     Answers(Answers),
     ChunkRequest(ChunkRequest),
     Chunk(ChunkRequest, Bytes),
+    Digests(DigestMessage),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -229,6 +230,8 @@ impl Message {
             Self::Raft(_, Rpc::Append { .. }) | Self::Forward(_) | Self::Answers(_) => {
                 Lane::Replication
             }
+            // A request for a digest must not fall behind the entries that follow it.
+            Self::Digests(_) => Lane::Replication,
             Self::Raft(_, Rpc::Offer { .. }) | Self::Chunk(..) => Lane::Bulk,
             Self::Raft(..) | Self::Admission(_) | Self::ChunkRequest(_) => Lane::Control,
         }
@@ -241,6 +244,7 @@ impl Message {
                 batches.iter().map(Batch::version).fold(1, u8::max)
             }
             Self::Raft(_, Rpc::Offer { manifest, .. }) => manifest.membership.versions.stored,
+            Self::Digests(_) => 2,
             // An operation travels alone.
             Self::Forward(Forward { requests, .. }) => match requests.first() {
                 Some(Request::Operation(it)) if matches!(**it, Operation::MoveUp(_)) => 2,

@@ -5,6 +5,7 @@
 
 mod compaction;
 mod contacts;
+mod digests;
 mod election;
 mod following;
 mod founding;
@@ -28,6 +29,7 @@ mod transfer;
 mod versions;
 mod wire_error;
 
+pub use digests::{Comparison, DigestMessage, Report, Taken};
 pub use frame::Envelope;
 pub use log::{Log, Lookup};
 #[cfg(feature = "testing")]
@@ -42,7 +44,7 @@ pub use time::Time;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::format::{Address, HardState, Manifest, Profile};
+use crate::format::{Address, Bookmark, HardState, Manifest, Profile};
 use crate::ids::Seat;
 use crate::{Config, DatabaseId, Error, ErrorKind, Index, Term};
 use contacts::Contacts;
@@ -61,6 +63,7 @@ pub struct Loaded {
     pub state: HardState,
     pub log: Log,
     pub snapshot: Option<Arc<Manifest>>,
+    pub bookmark: Bookmark,
 }
 
 enum Role {
@@ -112,9 +115,9 @@ impl Protocol {
         seed: u64,
         now: Time,
     ) -> Self {
-        let Loaded { state, log, snapshot } = loaded;
+        let Loaded { state, log, snapshot, bookmark } = loaded;
         let mut rng = fastrand::Rng::with_seed(seed);
-        let commit = snapshot.as_ref().map_or(Index::default(), |manifest| manifest.last.index);
+        let applied = snapshot.as_ref().map_or(Index::default(), |manifest| manifest.last.index);
         let mut protocol = Self {
             profile,
             service_version,
@@ -124,12 +127,12 @@ impl Protocol {
             unix_millis: 0,
             next_tick: now,
             timers: Timers::new(now, state.promise),
-            disk: Disk::new(snapshot.clone(), log.membership().versions.stored),
+            disk: Disk::new(snapshot.clone(), log.membership().versions.stored, bookmark),
             state,
             log,
             snapshot,
-            commit,
-            applied: commit,
+            commit: applied.max(bookmark.applied.index),
+            applied,
             role: Role::Follower(None),
             contacts: Contacts::new(),
             reads: LocalReads::default(),

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Protocol, Role, Time};
-use crate::LogWrite;
-use crate::format::{Manifest, seal_in};
+use crate::format::{Bookmark, Manifest};
+use crate::{Index, LogWrite};
 
 /// Past this, the followers' disks may be faster than the leader's, and can commit without it.
 const LONGEST_GATHERING: Duration = Duration::from_millis(5);
+/// How often a node that applies entries notes how far it has come.
+const BOOKMARK_PERIOD: Duration = Duration::from_millis(500);
 
 pub struct Disk {
     /// The term, vote, promise or database id changed since the last write began.
@@ -19,6 +21,9 @@ pub struct Disk {
     writing: Option<Writing>,
     /// The snapshot that a restart would find.
     snapshot: Option<Arc<Manifest>>,
+    bookmark: Bookmark,
+    bookmark_changed: bool,
+    bookmark_due: Time,
 }
 
 struct Writing {
@@ -28,8 +33,17 @@ struct Writing {
 }
 
 impl Disk {
-    pub fn new(snapshot: Option<Arc<Manifest>>, version: u8) -> Self {
-        Self { vote_changed: false, snapshot_changed: false, version, writing: None, snapshot }
+    pub fn new(snapshot: Option<Arc<Manifest>>, version: u8, bookmark: Bookmark) -> Self {
+        Self {
+            vote_changed: false,
+            snapshot_changed: false,
+            version,
+            writing: None,
+            snapshot,
+            bookmark,
+            bookmark_changed: false,
+            bookmark_due: Time::default() + BOOKMARK_PERIOD,
+        }
     }
 
     pub fn save_vote(&mut self) {
@@ -56,24 +70,45 @@ impl Protocol {
     ///
     /// A snapshot is published in the same atomic write that purges the log behind it.
     pub fn poll_write(&mut self) -> Option<LogWrite> {
+        if self.now >= self.disk.bookmark_due && self.applied > self.disk.bookmark.applied.index {
+            self.move_bookmark(self.applied, false);
+        }
         let disk = &mut self.disk;
-        let changed = disk.vote_changed || disk.snapshot_changed || self.log.has_unwritten();
-        if disk.writing.is_some() || !changed {
+        let changed = disk.vote_changed || disk.snapshot_changed || disk.bookmark_changed;
+        if disk.writing.is_some() || !(changed || self.log.has_unwritten()) {
             return None;
         }
         let mut write = self.log.begin_write();
         let has_vote = std::mem::take(&mut disk.vote_changed);
+        let has_bookmark = std::mem::take(&mut disk.bookmark_changed);
         // The state is read first, so an older release refuses a moved-up storage by name.
         let version = self.log.membership().versions.stored;
-        if has_vote || self.state.base != self.log.base() || disk.version != version {
+        if has_vote || has_bookmark || self.state.base != self.log.base() || disk.version != version
+        {
             (self.state.base, disk.version) = (self.log.base(), version);
-            write.state = Some(seal_in(version, &self.state));
+            write.state = Some(disk.bookmark.seal_after(version, &self.state));
         }
         let has_snapshot = std::mem::take(&mut disk.snapshot_changed);
         let snapshot = if has_snapshot { self.snapshot.clone() } else { None };
         write.manifest = snapshot.as_deref().map(Manifest::seal);
         disk.writing = Some(Writing { since: self.now, has_vote, snapshot });
         Some(write)
+    }
+
+    fn move_bookmark(&mut self, index: Index, failed: bool) {
+        let disk = &mut self.disk;
+        let Some(applied) = self.log.id_at(index.max(disk.bookmark.applied.index)) else { return };
+        disk.bookmark_changed |= disk.bookmark != Bookmark { applied, failed };
+        (disk.bookmark, disk.bookmark_due) =
+            (Bookmark { applied, failed }, self.now + BOOKMARK_PERIOD);
+    }
+
+    /// What a node that stops writes after the write under way, to find its place again. If its
+    /// state machine has not `failed`, queries may have seen any committed entry.
+    pub fn last_write(&mut self, failed: bool) -> Option<LogWrite> {
+        self.move_bookmark(if failed { self.applied } else { self.commit }, failed);
+        self.disk.writing = None;
+        self.disk.bookmark_changed.then(|| self.poll_write()).flatten()
     }
 
     /// The write from [`poll_write`](Self::poll_write) is durable. Returns how long it took.

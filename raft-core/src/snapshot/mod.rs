@@ -3,8 +3,8 @@
 mod parts;
 mod store;
 
-pub(crate) use parts::Chunks;
 #[cfg(feature = "testing")]
 pub(crate) use parts::Source;
-pub use parts::{PartName, Snapshot, StoredPart, StoredSnapshot};
+pub(crate) use parts::{Check, Chunks};
+pub use parts::{PartName, Restored, Snapshot, StoredPart, StoredSnapshot};
 pub(crate) use store::{Held, PartWriter, write_parts};

@@ -73,12 +73,29 @@ pub(crate) enum Source {
     File(PathBuf),
 }
 
+/// What a [check](Snapshot::check) found in a snapshot that restores.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Restored {
+    /// Nothing is known to be lost.
+    Same,
+    /// It restores to another state than it was taken of. The node reports this text, and goes on.
+    Different(String),
+    /// Only a release with this [stored version](crate::Status::stored_version) reads it. The node
+    /// keeps its log until the cluster has moved up, and then takes another snapshot.
+    FromVersion(u8),
+}
+
+pub(crate) type Check =
+    Box<dyn FnOnce(StoredSnapshot) -> BoxFuture<'static, Result<Restored, BoxError>> + Send>;
+
 /// A frozen state, ready to be written out. Its parts are read one after another, in order.
 #[derive(Default)]
 #[must_use]
 pub struct Snapshot {
     pub(crate) parts: Vec<(PartName, Source)>,
     pub(crate) guards: Vec<Box<dyn Send>>,
+    pub(crate) checks: Vec<Check>,
     deferred: Option<BoxFuture<'static, Result<Snapshot, BoxError>>>,
 }
 
@@ -100,6 +117,7 @@ impl Snapshot {
             let mut first = deferred.await?;
             first.parts.append(&mut self.parts);
             first.guards.append(&mut self.guards);
+            first.checks.append(&mut self.checks);
             self = first;
         }
         Ok(self)
@@ -122,10 +140,20 @@ impl Snapshot {
 
     /// Adds a file that never changes, which the storage hard-links if it can.
     ///
-    /// If the snapshot last taken or restored had a part of this name and size, it must be the
-    /// same bytes: the node reads a file for its checksum only once.
+    /// The node reads it for its checksum, unless the last snapshot has a link to this very file,
+    /// unmodified. Writing over a file damages the snapshots that link it.
     pub fn file(mut self, name: PartName, path: impl Into<PathBuf>) -> Self {
         self.parts.push((name, Source::File(path.into())));
+        self
+    }
+
+    /// Has `check` try the stored parts out, while applying goes on. If it fails, or the parts
+    /// cannot be produced, the node throws the snapshot away, keeps its log and reports the cause.
+    pub fn check<F>(mut self, check: impl FnOnce(StoredSnapshot) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<Restored, BoxError>> + Send + 'static,
+    {
+        self.checks.push(Box::new(|stored| Box::pin(check(stored))));
         self
     }
 

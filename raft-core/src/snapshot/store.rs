@@ -1,5 +1,6 @@
 //! Writing a snapshot's parts to a storage, and reading them back checked.
 
+use std::fs::Metadata;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -52,6 +53,12 @@ impl Held {
 
     pub async fn verify(&self, part: &PartInfo) -> Result<()> {
         self.read(part).try_for_each(async |_| Ok(())).await.map_err(Error::storage)
+    }
+
+    pub fn open_for_machine(&self) -> StoredSnapshot {
+        let mut stored = self.open();
+        stored.parts.retain(|part| !part.name.is_reserved());
+        stored
     }
 
     /// Every part, the node's own included.
@@ -136,7 +143,7 @@ pub async fn write_parts(
     storage: &dyn RaftStorage,
     id: SnapshotId,
     snapshot: Snapshot,
-    previous: &[PartInfo],
+    previous: Option<Held>,
 ) -> Result<(Vec<PartInfo>, u64)> {
     let snapshot = snapshot.resolve().await.map_err(Error::state_machine)?;
     let Snapshot { parts: sources, guards, .. } = snapshot;
@@ -150,7 +157,7 @@ pub async fn write_parts(
             Source::Stream(chunks) => chunks,
             Source::File(path) => {
                 if storage.link_part(id, &name, &path).await.map_err(Error::storage)? {
-                    parts.push(describe_linked(storage, id, name, &path, previous).await?);
+                    parts.push(describe_linked(storage, id, name, &path, previous.as_ref()).await?);
                     continue;
                 }
                 read_file(&path).await.map_err(Error::state_machine)?
@@ -176,17 +183,47 @@ async fn describe_linked(
     id: SnapshotId,
     name: PartName,
     path: &Path,
-    previous: &[PartInfo],
+    previous: Option<&Held>,
 ) -> Result<PartInfo> {
-    let size = tokio::fs::metadata(path).await.map_err(Error::state_machine)?.len();
-    let known = previous.iter().find(|part| part.is_file && part.name == name && part.size == size);
-    if let Some(known) = known {
-        return Ok(known.clone());
+    let file = tokio::fs::metadata(path).await.map_err(Error::state_machine)?;
+    let size = file.len();
+    if let Some(Held { manifest, .. }) = previous
+        && let Some(known) = manifest.parts.iter().find(|it| it.name == name && it.size == size)
+        && is_unchanged(&file, storage, manifest.id, &name).await
+    {
+        return Ok(PartInfo { is_file: true, ..known.clone() });
     }
     let mut reader = PartWriter::new(storage, id, &name);
     reader.skip_stored(size).await?;
     let PartWriter { size, checksum, .. } = reader;
     Ok(PartInfo { name, size, checksum, is_file: true })
+}
+
+/// Whether `file` is the very file that an earlier snapshot has, and was not written over since.
+/// The session table is a snapshot's last part, so it is newer than the checksums of the others.
+async fn is_unchanged(
+    file: &Metadata,
+    storage: &dyn RaftStorage,
+    earlier: SnapshotId,
+    name: &PartName,
+) -> bool {
+    let find = async |name| tokio::fs::metadata(storage.part_path(earlier, name)?).await.ok();
+    let sessions = PartName::sessions();
+    let (Some(part), Some(table)) = (find(name).await, find(&sessions).await) else { return false };
+    let times = file.modified().ok().zip(table.modified().ok());
+    is_same_file(&part, file) && times.is_some_and(|(changed, summed)| changed < summed)
+}
+
+/// The earlier link keeps its inode in use, so no other file can have that number.
+#[cfg(unix)]
+fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    (a.dev(), a.ino()) == (b.dev(), b.ino())
+}
+
+#[cfg(not(unix))]
+fn is_same_file(_: &Metadata, _: &Metadata) -> bool {
+    false
 }
 
 async fn read_file(path: &Path) -> io::Result<Chunks> {

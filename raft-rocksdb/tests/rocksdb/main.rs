@@ -6,6 +6,7 @@ mod damage;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod faults;
 mod folders;
+mod linked_files;
 mod machine;
 mod storage;
 mod support;

@@ -1,16 +1,21 @@
 //! The one ordered queue in front of the state machine: apply, snapshot and restore.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::TryFutureExt;
 
+use super::digesting;
 use super::sessions::{Admitted, Sessions};
 use crate::format::{Batch, Body, Entry, Item, LogId, Manifest, Membership, seal, unseal};
-use crate::node::runtime::Mailbox;
+use crate::node::digests::DigestEvent;
+use crate::node::runtime::{Mailbox, catching};
 use crate::node::service_state::ServiceState;
-use crate::node::shared::Shared;
+use crate::node::shared::{Event, Shared};
+use crate::protocol::Comparison;
 use crate::snapshot::Held;
 use crate::{
     Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
@@ -21,6 +26,7 @@ pub enum Job {
     /// With each batch, whether a caller here waits for it.
     Apply(Vec<(Batch, bool)>),
     Snapshot,
+    Digest(Comparison),
     Restore(Held),
 }
 
@@ -99,6 +105,8 @@ pub struct Applier<S: Service> {
     commands: Vec<(Context, S::Command)>,
     slots: Vec<Slot>,
     outcomes: Vec<Outcome<S::Response>>,
+    /// These entries are applied one at a time, so that a failure names one.
+    suspects: Range<Index>,
 }
 
 impl<S: Service> Applier<S> {
@@ -107,8 +115,13 @@ impl<S: Service> Applier<S> {
         shared: Arc<Shared>,
         service: Arc<ServiceState<S>>,
     ) -> Self {
-        let (commands, slots, outcomes) = Default::default();
-        Self { machine, shared, service, sessions: Sessions::default(), commands, slots, outcomes }
+        let (sessions, commands, slots, outcomes, suspects) = Default::default();
+        Self { machine, shared, service, sessions, commands, slots, outcomes, suspects }
+    }
+
+    /// The state machine failed, before this start, at an entry past `after`.
+    pub fn apply_singly(&mut self, after: Index, through: Index) {
+        self.suspects = after.next()..through.next();
     }
 
     pub async fn run(
@@ -129,6 +142,12 @@ impl<S: Service> Applier<S> {
                         Finished::Applied(self.apply(batches).await?)
                     }
                     Job::Snapshot => Finished::Snapshot(self.snapshot().await?),
+                    Job::Digest(comparison) => {
+                        let (sessions, clock) = (self.sessions.hash(), self.shared.clock);
+                        let hashing = digesting::freeze(&*self.machine, sessions, clock).await;
+                        self.shared.notify(Event::Digest(DigestEvent::Frozen(comparison, hashing)));
+                        continue;
+                    }
                     Job::Restore(held) => {
                         self.restore(Some(&held)).await?;
                         Finished::Restored(held.manifest, self.summary())
@@ -173,6 +192,13 @@ impl<S: Service> Applier<S> {
         while let Some((index, item)) = self.take_plain(batch, &mut items, awaited)? {
             let slot = match item {
                 Item::Command(_) => unreachable!("plain commands are taken above"),
+                Item::SessionCommand(mark, _) if mark.is_skip_mark() => {
+                    // The responses that the mark takes from the table must be in it first.
+                    self.apply_pending().await?;
+                    tracing::warn!(%index, "skipped a command that an operator has marked");
+                    self.shared.metrics.lock().entries_skipped += 1;
+                    Slot::Refused(self.sessions.skip(mark, index).into())
+                }
                 Item::SessionCommand(request, command) => match self.sessions.admit(request, index)
                 {
                     Ok(Admitted::First) => {
@@ -250,7 +276,29 @@ impl<S: Service> Applier<S> {
 
     async fn end_session(&mut self, index: Index, unix_millis: u64, id: SessionId) -> Result<()> {
         let context = Context::new(index, unix_millis, Some(id));
-        self.machine.end_session(context, id).await.map_err(Error::state_machine)
+        let ending = self.machine.end_session(context, id).map_err(Error::state_machine);
+        let ended = catching(ErrorKind::StateMachine, ending).await;
+        ended.map_err(|error| {
+            error.context(format_args!("while ending session {id} at entry {index}"))
+        })
+    }
+
+    /// There is at least one command.
+    async fn apply_commands(
+        machine: &dyn StateMachine<Service = S>,
+        commands: Vec<(Context, S::Command)>,
+    ) -> Result<Vec<S::Response>> {
+        let (first, last) = (commands[0].0.index(), commands[commands.len() - 1].0.index());
+        let applying = async { machine.apply(commands).await.map_err(Error::state_machine) };
+        catching(ErrorKind::StateMachine, applying).await.map_err(|error| match error.kind() {
+            ErrorKind::StateMachine if first == last => {
+                error.context(format_args!("while applying entry {first}"))
+            }
+            ErrorKind::StateMachine => {
+                error.context(format_args!("while applying entries {first} to {last}"))
+            }
+            _ => error,
+        })
     }
 
     async fn apply_pending(&mut self) -> Result<()> {
@@ -258,7 +306,14 @@ impl<S: Service> Applier<S> {
         let mut responses = Vec::new();
         if count > 0 {
             let commands = std::mem::replace(&mut self.commands, Vec::with_capacity(count));
-            responses = self.machine.apply(commands).await.map_err(Error::state_machine)?;
+            let (first, last) = (commands[0].0.index(), commands[count - 1].0.index());
+            if first < self.suspects.end && last >= self.suspects.start {
+                for command in commands {
+                    responses.extend(Self::apply_commands(&*self.machine, vec![command]).await?);
+                }
+            } else {
+                responses = Self::apply_commands(&*self.machine, commands).await?;
+            }
         }
         if responses.len() != count {
             let given = responses.len();
@@ -315,11 +370,10 @@ impl<S: Service> Applier<S> {
 
     pub async fn restore(&mut self, held: Option<&Held>) -> Result<()> {
         held.map(|held| check_version::<S>(&held.manifest.membership)).transpose()?;
-        let (mut stored, mut table) = (held.map(Held::open), Default::default());
-        if let Some(stored) = &mut stored {
-            let bytes = stored.part(PartName::sessions().as_str())?.bytes().await;
+        let (stored, mut table) = (held.map(Held::open_for_machine), Default::default());
+        if let Some(all) = held.map(Held::open) {
+            let bytes = all.part(PartName::sessions().as_str())?.bytes().await;
             table = unseal("the snapshot's session table", &bytes.map_err(Error::storage)?)?;
-            stored.parts.retain(|part| !part.name.is_reserved());
         }
         let _no_queries = self.service.machine.write().await;
         let index = held.map_or(0, |held| held.manifest.last.index.get());

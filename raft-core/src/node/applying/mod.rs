@@ -1,6 +1,7 @@
 //! From a committed entry to its response.
 
 mod applier;
+mod digesting;
 mod queue;
 mod sessions;
 

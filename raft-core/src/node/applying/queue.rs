@@ -7,7 +7,7 @@ use crate::Index;
 use crate::format::{Batch, LogId};
 use crate::node::applying::Job;
 use crate::node::runtime::Mailbox;
-use crate::protocol::{Lookup, Protocol, Time};
+use crate::protocol::{Comparison, Lookup, Protocol, Time};
 use crate::snapshot::Held;
 
 /// How many bytes may wait for the applier, and how many are read back at a time.
@@ -28,6 +28,8 @@ pub struct ApplyQueue {
     in_flight: usize,
     fetching: bool,
     restoring: bool,
+    /// The state is to be frozen for a digest at this entry.
+    digest: Option<(Index, Comparison)>,
     pub size_since_snapshot: u64,
 }
 
@@ -41,6 +43,7 @@ impl ApplyQueue {
             in_flight: 0,
             fetching: false,
             restoring: false,
+            digest: None,
             size_since_snapshot: 0,
         }
     }
@@ -95,11 +98,34 @@ impl ApplyQueue {
         if batches.first().is_some_and(|batch| batch.first() == self.cursor.next())
             && !self.restoring
         {
-            self.hand_over(batches, awaited);
+            self.hand_over(batches, &awaited);
         }
     }
 
-    fn hand_over(&mut self, batches: Vec<Batch>, awaited: impl Fn(LogId) -> bool) {
+    /// Has the state frozen when it is at `index`. Returns `false` if it is past that.
+    pub fn digest_at(&mut self, index: Index, comparison: Comparison) -> bool {
+        self.digest = (self.cursor < index).then_some((index, comparison));
+        if self.cursor == index {
+            self.jobs.send(Job::Digest(comparison));
+        }
+        self.cursor <= index
+    }
+
+    fn hand_over(&mut self, mut batches: Vec<Batch>, awaited: &impl Fn(LogId) -> bool) {
+        if let Some((index, comparison)) = self.digest
+            && let Some(position) = batches.iter().position(|batch| batch.last() == index)
+        {
+            let later = batches.split_off(position + 1);
+            self.send_batches(batches, awaited);
+            self.digest_at(index, comparison);
+            batches = later;
+        }
+        if !batches.is_empty() {
+            self.send_batches(batches, awaited);
+        }
+    }
+
+    fn send_batches(&mut self, batches: Vec<Batch>, awaited: impl Fn(LogId) -> bool) {
         let mark = |batch: Batch| {
             self.cursor = batch.last();
             self.in_flight += batch.size();
@@ -126,6 +152,9 @@ impl ApplyQueue {
         (self.cursor, self.restoring, self.size_since_snapshot) =
             (held.manifest.last.index, true, 0);
         self.jobs.send(Job::Restore(held));
+        if let Some((index, comparison)) = self.digest {
+            self.digest_at(index, comparison);
+        }
     }
 
     pub fn is_restoring(&self) -> bool {

@@ -68,6 +68,9 @@ pub struct Sessions {
     cached_size: u64,
     /// No response before this entry is kept.
     oldest_kept: Index,
+    /// What a skip mark took from the table: the skipped number's refusal, and the responses of
+    /// lower ones. No snapshot has it, so it may only improve on `ResponseForgotten`.
+    behind_marks: BTreeMap<(SessionId, u64), Result<(Index, Bytes)>>,
 }
 
 fn expired(id: SessionId) -> Error {
@@ -154,7 +157,7 @@ impl Sessions {
         self.forget_through(id, request.confirmed());
         let session = self.table.sessions.get_mut(&id).ok_or_else(|| expired(id))?;
         if sequence <= session.forgotten {
-            return Err(forgotten(request));
+            return self.replay(request).map(|_| Admitted::Copy);
         }
         if session.responses.contains_key(&sequence) {
             rare!(SessionReplay);
@@ -196,8 +199,44 @@ impl Sessions {
         let session = self.table.sessions.get(&request.session());
         match session.and_then(|session| session.responses.get(&request.sequence())) {
             Some(Kept { index, response: Some(response) }) => Ok((*index, response.clone())),
-            _ => Err(forgotten(request)),
+            _ => {
+                let remembered = self.behind_marks.get(&(request.session(), request.sequence()));
+                remembered.cloned().unwrap_or_else(|| Err(forgotten(request)))
+            }
         }
+    }
+
+    /// Passes over the marked command at `index`, and returns what its caller is told. The table
+    /// changes just as in a release that knows no marks.
+    pub fn skip(&mut self, mark: RequestId, index: Index) -> Error {
+        let message =
+            format!("an operator had entry {index} skipped, so its command was not applied");
+        let refusal = Error::new(ErrorKind::Refused, message);
+        let (id, sequence) = (mark.session(), mark.confirmed());
+        if let Some(session) = self.table.sessions.get(&id) {
+            for (number, Kept { index, response }) in session.responses.range(..=sequence) {
+                let response = response.clone().map(|bytes| ((id, *number), Ok((*index, bytes))));
+                self.behind_marks.extend(response);
+            }
+            // If the entry was a copy, the command has been applied.
+            if sequence > session.forgotten && !session.responses.contains_key(&sequence) {
+                self.behind_marks.insert((id, sequence), Err(refusal.clone()));
+            }
+        }
+        let admitted = self.admit(mark, index);
+        debug_assert!(admitted.is_err());
+        refusal
+    }
+
+    /// Covers what decides whether commands are applied. Responses may be encoded differently.
+    pub fn hash(&self) -> u128 {
+        let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
+        for (id, session) in &self.table.sessions {
+            let kept = session.responses.len() as u64;
+            let facts = [id.get(), session.expires_millis, session.forgotten, kept];
+            hasher.update(facts.map(u64::to_le_bytes).as_flattened());
+        }
+        hasher.digest128()
     }
 
     /// Ends a batch: forgets the oldest numbers once they alone fill half the cache, and returns

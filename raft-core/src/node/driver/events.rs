@@ -36,9 +36,12 @@ impl<S: Service> Driver<S> {
                     Reader::Follower(id, term) => self.protocol.handle_fetched(id, term, batches),
                 }
             }
-            Event::SnapshotWritten(manifest) => {
-                self.snapshots.handle_written(manifest, &mut self.protocol)
+            Event::SnapshotWritten(id, written) => {
+                self.snapshots.handle_written(id, written, &mut self.protocol, &mut self.tasks)
             }
+            Event::StorageUsage(usage) => self.snapshots.handle_usage(usage, &self.protocol),
+            Event::StateSize(size) => self.snapshots.handle_state_size(size, self.now),
+            Event::Digest(event) => self.digests.handle_event(event, &mut self.tasks, self.now),
             Event::Downloaded(outcome) => {
                 self.snapshots.handle_downloaded(
                     outcome,
@@ -78,6 +81,9 @@ impl<S: Service> Driver<S> {
             Message::Answers(answers) => self.calls.handle_answers(answers, &mut self.protocol),
             Message::ChunkRequest(request) => self.snapshots.handle_chunk_request(peer, request),
             Message::Chunk(request, chunk) => self.snapshots.handle_chunk(request, chunk),
+            Message::Digests(message) => {
+                self.digests.handle_message(peer, message, &mut self.apply_queue, self.now)
+            }
             Message::Raft(..) | Message::Admission(_) => {}
         }
     }

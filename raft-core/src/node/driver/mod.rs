@@ -17,6 +17,7 @@ use crate::format::{Item, Membership};
 use crate::link::Transport;
 use crate::node::applying::{Applied, Applier, ApplyQueue, Finished, SessionSummary};
 use crate::node::calls::{Caller, Calls, Reads};
+use crate::node::digests::Digests;
 use crate::node::links::Links;
 use crate::node::runtime::{Mailbox, Spin, Supervisor, Tasks, catching, poll_again};
 use crate::node::service_state::{ServiceState, WriteReply};
@@ -79,6 +80,7 @@ pub struct Driver<S: Service> {
     reads: Reads,
     apply_queue: ApplyQueue,
     snapshots: Snapshots,
+    digests: Digests,
     links: Links,
     sessions: SessionSummary,
     init: Option<Reply<()>>,
@@ -105,12 +107,19 @@ impl<S: Service> Driver<S> {
         let (jobs, finished) = (Arc::<Mailbox<_>>::default(), Arc::<Mailbox<_>>::default());
         let sessions = applier.summary();
         tasks.spawn(ErrorKind::StateMachine, applier.run(jobs.clone(), finished.clone()));
-        let (current, stored) = (protocol.snapshot().cloned(), started.stored_snapshots);
+        let stored = started.stored_snapshots;
         let now = shared.clock.now();
         let notified = shared.clone();
         let notify = move |event| notified.notify(Event::Link(event));
         let mut driver = Self {
-            snapshots: Snapshots::new(storage.clone(), shared.clone(), current, stored, &mut tasks),
+            snapshots: Snapshots::new(
+                storage.clone(),
+                shared.clone(),
+                &protocol,
+                stored,
+                &mut tasks,
+            ),
+            digests: Digests::new(shared.clone(), now),
             links: Links::new(network.clone(), shared.config.clone(), notify),
             apply_queue: ApplyQueue::new(jobs, protocol.applied()),
             calls: Calls::new(shared.clone()),
@@ -287,6 +296,7 @@ impl<S: Service> Driver<S> {
         self.calls.expire(self.now, unrouted);
         self.reads.expire(self.now, unrouted, &self.shared);
         self.snapshots.clean_up(protocol, &mut self.tasks);
+        self.digests.step(protocol, &mut self.apply_queue, self.now);
         self.links.close_idle(self.now);
         self.shared.status.update(|status| status.wire_versions = protocol.wire_versions());
         let mut metrics = self.shared.metrics.lock();

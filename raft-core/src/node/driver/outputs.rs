@@ -70,6 +70,9 @@ impl<S: Service> Driver<S> {
     }
 
     pub(super) fn send_messages(&mut self) {
+        while let Some(outgoing) = self.digests.poll_message() {
+            self.send(outgoing);
+        }
         while let Some(outgoing) =
             self.protocol.poll_message().or_else(|| self.calls.poll_message(&self.protocol))
         {
@@ -89,6 +92,7 @@ impl<S: Service> Driver<S> {
         let membership = &protocol.log().membership().value;
         let elected = shared.status.update(|status| {
             protocol.describe(status);
+            status.problem = status.problem.take().or_else(|| status.data_problem());
             if !Arc::ptr_eq(membership, &self.published) {
                 (status.members, self.published) = (membership.describe(), membership.clone());
                 status.wire_versions = protocol.wire_versions();

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use futures::future::OptionFuture;
+
 use super::Driver;
 use crate::node::calls::Caller;
 use crate::node::runtime::catching;
@@ -42,13 +44,19 @@ impl<S: Service> Driver<S> {
         let (write, network, storage) =
             (self.write.take(), self.network.clone(), self.storage.clone());
         let (shared, service) = (self.shared.clone(), self.service.clone());
+        let last_write = match &result {
+            Err(error) if error.kind() != ErrorKind::StateMachine => None,
+            _ => self.protocol.last_write(result.is_err()),
+        };
         self.ending = true;
         drop(self);
 
         // Side by side, so that a hung disk does not keep the address in use.
         let close_storage = async {
-            if let Some(write) = write {
-                let _ = write.await;
+            let written = OptionFuture::from(write).await.is_none_or(|it| it.is_ok());
+            if let Some(write) = last_write.filter(|_| written) {
+                // It holds nothing that was promised to anybody.
+                let _ = storage.write(write).await;
             }
             storage.close().await;
         };

@@ -1,6 +1,8 @@
 //! The life of a node's snapshots: taking, receiving, serving and removing them.
 
 mod download;
+mod space;
+mod taking;
 mod upload;
 
 use std::collections::BTreeSet;
@@ -9,14 +11,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use self::download::Download;
+use self::space::Shrinkage;
+pub use self::space::{watch_state, watch_storage};
+pub use self::taking::Written;
 use self::upload::MAX_QUEUED_REQUESTS;
 use crate::format::Manifest;
 use crate::node::applying::ApplyQueue;
 use crate::node::runtime::Tasks;
 use crate::node::shared::{Downloaded, Event, Reply, Shared};
 use crate::protocol::{ChunkRequest, Peer, Protocol, Time};
-use crate::snapshot::{Held, write_parts};
-use crate::{Error, ErrorKind, Index, RaftStorage, Result, Snapshot, SnapshotId};
+use crate::snapshot::Held;
+use crate::{Error, ErrorKind, Index, RaftStorage, Result, Snapshot, SnapshotId, StorageUsage};
 
 /// The log may grow to this many times what the last snapshot wrote (§5.1.2).
 const EXPANSION_FACTOR: u64 = 4;
@@ -28,6 +33,14 @@ enum Taking {
     /// The applier has yet to freeze the state. The parts of this manifest are still to come.
     Queued(Box<Manifest>),
     Writing,
+}
+
+/// Why a snapshot is taken.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reason {
+    Ordinary,
+    /// The log holds deleted data, so no margin of it is kept.
+    Shrunk,
 }
 
 struct Incoming {
@@ -43,10 +56,14 @@ pub struct Snapshots {
     stored: Vec<Arc<Manifest>>,
     /// Unfinished snapshots from before a restart, which a transfer may resume.
     leftovers: Vec<SnapshotId>,
-    /// The snapshot index when the node started.
+    /// The commit index when the node started.
     started_at: Index,
     removing: BTreeSet<SnapshotId>,
     taking: Taking,
+    /// Another is to be taken, whatever the size of the log.
+    wanted: Option<Reason>,
+    reason: Reason,
+    shrinkage: Shrinkage,
     incoming: Option<Incoming>,
     shunned: Option<(SnapshotId, Time)>,
     /// Callers, each with the index that its snapshot must cover.
@@ -54,25 +71,36 @@ pub struct Snapshots {
     uploads: Arc<upload::Requests>,
 }
 
+/// Without the session table, which a state machine does not count.
+fn state_size(manifest: &Manifest) -> u64 {
+    let parts = manifest.parts.iter().filter(|part| !part.name.is_reserved());
+    parts.fold(0, |sum, part| sum.saturating_add(part.size))
+}
+
 impl Snapshots {
     pub fn new(
         storage: Arc<dyn RaftStorage>,
         shared: Arc<Shared>,
-        current: Option<Arc<Manifest>>,
+        protocol: &Protocol,
         mut leftovers: Vec<SnapshotId>,
         tasks: &mut Tasks,
     ) -> Self {
+        let (current, mut shrinkage) = (protocol.snapshot().cloned(), Shrinkage::default());
+        shrinkage.note_stored(current.as_deref().map_or(0, state_size));
         leftovers.retain(|id| current.as_ref().is_none_or(|current| current.id != *id));
         let uploads = Arc::<upload::Requests>::default();
         tasks.spawn(ErrorKind::Storage, upload::serve(uploads.clone(), shared.clone()));
         Self {
             storage,
             shared,
-            started_at: current.as_ref().map(|current| current.last.index).unwrap_or_default(),
+            started_at: protocol.commit(),
             stored: current.into_iter().collect(),
             leftovers,
             removing: BTreeSet::new(),
             taking: Taking::No,
+            wanted: None,
+            reason: Reason::Ordinary,
+            shrinkage,
             incoming: None,
             shunned: None,
             requests: Vec::new(),
@@ -112,13 +140,14 @@ impl Snapshots {
             .0
             .max(last_written.saturating_mul(EXPANSION_FACTOR));
         let requested = self.requests.iter().any(|(index, _)| *index > protocol.snapshot_index());
-        let due = requested || apply_queue.size_since_snapshot > limit;
+        let due = requested || self.wanted.is_some() || apply_queue.size_since_snapshot > limit;
         if due
             && matches!(self.taking, Taking::No)
             && !apply_queue.is_restoring()
             && let (Some(last), Some(database)) =
                 (protocol.log().id_at(apply_queue.cursor), protocol.database())
         {
+            self.reason = self.wanted.take().unwrap_or(Reason::Ordinary);
             self.taking = Taking::Queued(Box::new(Manifest {
                 id: SnapshotId::new(self.shared.random()),
                 database,
@@ -137,30 +166,76 @@ impl Snapshots {
         let Taking::Queued(manifest) = std::mem::replace(&mut self.taking, Taking::Writing) else {
             return;
         };
-        let (storage, shared, previous) =
-            (self.storage.clone(), self.shared.clone(), protocol.snapshot().cloned());
+        let (storage, shared, id) = (self.storage.clone(), self.shared.clone(), manifest.id);
+        let previous = protocol.snapshot().map(|previous| self.hold(previous));
         tasks.spawn(ErrorKind::StateMachine, async move {
-            let previous = previous.as_ref().map_or(&[][..], |previous| &previous.parts);
-            let (parts, written) = write_parts(&*storage, manifest.id, snapshot, previous).await?;
-            shared.notify(Event::SnapshotWritten(Arc::new(Manifest {
-                parts,
-                written,
-                ..*manifest
-            })));
+            let written = taking::write(*manifest, snapshot, previous, storage, &shared).await?;
+            shared.notify(Event::SnapshotWritten(id, written));
             Ok(())
         });
     }
 
-    pub fn handle_written(&mut self, manifest: Arc<Manifest>, protocol: &mut Protocol) {
+    pub fn handle_written(
+        &mut self,
+        id: SnapshotId,
+        written: Written,
+        protocol: &mut Protocol,
+        tasks: &mut Tasks,
+    ) {
+        self.taking = Taking::No;
+        let problem = match written {
+            Written::Good(manifest, difference) => {
+                self.publish(manifest, protocol);
+                difference.map(|how| {
+                    format!("this node's snapshot restores to another state than it has: {how}")
+                })
+            }
+            Written::Early => {
+                self.wanted = self.wanted.max(Some(self.reason));
+                return self.remove(id, tasks);
+            }
+            Written::Rejected(error) => {
+                let error = error.context("the snapshot is thrown away, and the log kept");
+                self.remove(id, tasks);
+                self.shared.metrics.lock().snapshots_rejected += 1;
+                self.requests.drain(..).for_each(|(_, reply)| drop(reply.send(Err(error.clone()))));
+                Some(error.message().to_owned())
+            }
+        };
+        if let Some(problem) = &problem {
+            tracing::error!(?problem, "a snapshot failed its check");
+        }
+        self.shared.status.update(|status| status.snapshot_problem = problem);
+    }
+
+    fn publish(&mut self, manifest: Arc<Manifest>, protocol: &mut Protocol) {
         rare!(SnapshotTaken);
         let (index, bytes, written) = (manifest.last.index, manifest.size(), manifest.written);
         tracing::info!(%index, bytes, written, "took a snapshot");
         let mut metrics = self.shared.metrics.lock();
         metrics.snapshots_taken += 1;
         metrics.snapshot_bytes_written += written;
-        self.taking = Taking::No;
         self.stored.push(manifest.clone());
-        protocol.handle_snapshot(manifest);
+        protocol.handle_snapshot(manifest.clone());
+        match self.reason {
+            Reason::Ordinary => self.shrinkage.note_stored(state_size(&manifest)),
+            Reason::Shrunk => protocol.purge_log_keeping(0),
+        }
+    }
+
+    pub fn handle_state_size(&mut self, size: Option<u64>, now: Time) {
+        self.shared.metrics.lock().state_bytes = size;
+        if size.is_some_and(|size| self.shrinkage.is_due(size, now)) {
+            self.wanted = Some(Reason::Shrunk);
+        }
+    }
+
+    pub fn handle_usage(&self, usage: StorageUsage, protocol: &Protocol) {
+        let (log, mut metrics) = (protocol.log(), self.shared.metrics.lock());
+        let snapshots = || self.stored.iter().fold(0, |sum, it| it.size().saturating_add(sum));
+        metrics.log_bytes = usage.log_bytes.unwrap_or_else(|| log.size_after(log.base().index));
+        metrics.snapshot_bytes = usage.snapshot_bytes.unwrap_or_else(snapshots);
+        metrics.free_bytes = usage.free_bytes;
     }
 
     pub fn handle_chunk_request(&mut self, peer: Peer, request: ChunkRequest) {
@@ -246,6 +321,7 @@ impl Snapshots {
         let Some(Incoming { manifest, source, .. }) = self.incoming.take() else { return };
         match outcome {
             Downloaded::Complete if manifest.last.index > apply_queue.cursor => {
+                self.shrinkage.note_stored(state_size(&manifest));
                 apply_queue.restore(self.hold(&manifest))
             }
             Downloaded::Complete | Downloaded::Cancelled => {}

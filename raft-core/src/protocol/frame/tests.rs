@@ -10,6 +10,7 @@ use crate::format::{
     Stamp, Versions,
 };
 use crate::ids::Incarnation;
+use crate::protocol::digests::*;
 use crate::protocol::message::*;
 use crate::{MemberChange, MemberRole, PartName, RequestId};
 
@@ -166,7 +167,18 @@ fn version_2_messages() -> Vec<(&'static str, Message)> {
         Body::Membership(Arc::new(Membership { versions, ..Membership::clone(&membership()) }));
     let batches = vec![Batch::single(11.into(), 7.into(), Stamp::default(), body)];
     let (previous, commit) = (entry(6, 10), 9.into());
+    let (comparison, index) = (Comparison { term: 7.into(), number: 2 }, 40.into());
+    let mut shape = crate::digest::Shape::default();
+    shape.note(5, 6);
+    let taken = Taken { value: 1 << 100, shape, service_version: 3, cost_millis: 8 };
+    let reports = [Report::Applying, Report::Taken(taken), Report::Unable("why".into())];
+    let reports = (1..).map(Into::into).zip(reports).collect();
+    let verdict = DigestMessage::Verdict { comparison, index, reports, tokens: vec![9] };
     vec![
+        ("digest-ask", Message::Digests(DigestMessage::Ask(9))),
+        ("digest-take", Message::Digests(DigestMessage::Take(comparison, index))),
+        ("digest-report", Message::Digests(DigestMessage::Report(comparison, Report::Hashing))),
+        ("digest-verdict", Message::Digests(verdict)),
         ("move-up", Message::Forward(forward)),
         ("moved-up-append", raft(Rpc::Append { epoch: 2, previous, commit, batches })),
     ]

@@ -1,6 +1,7 @@
 //! One seed's run: a drawn cluster under a drawn mix of faults, which must then recover.
 
 mod clients;
+mod digests;
 mod faults;
 mod operator;
 mod plan;
@@ -34,6 +35,7 @@ pub async fn run_seed(cluster: Cluster) {
     let mut callers = vec![tokio::spawn(operator::run(cluster.clone(), plan.clone(), end))];
     let client = |_| tokio::spawn(clients::run(cluster.clone(), plan.clone(), end));
     callers.extend((0..plan.clients).map(client));
+    callers.push(tokio::spawn(digests::compare_during_faults(cluster.clone(), plan.duration)));
     faults::run(&cluster, &plan, end).await;
 
     let limit = plan.longest_timeout() * RECOVERY;
@@ -43,6 +45,7 @@ pub async fn run_seed(cluster: Cluster) {
         cluster.world.check(Err(("no call panics", failure.to_string())));
     }
     converge(&cluster, limit).await;
+    digests::plant_a_difference(&cluster).await;
 }
 
 /// Several nodes may be told to found the cluster at once.

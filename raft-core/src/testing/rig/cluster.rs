@@ -151,7 +151,6 @@ impl Cluster {
         self.host(id, |host| host.machine.slowness.store(millis, Relaxed));
     }
 
-    #[cfg(test)]
     pub fn machine(&self, id: impl Into<NodeId>) -> Arc<Machine> {
         self.host(id, |host| host.machine.clone())
     }

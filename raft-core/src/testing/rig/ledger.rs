@@ -1,11 +1,13 @@
 //! The simulated service: a hash chain of all that was applied.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
+use serde::Serialize;
 
 use super::history::{Seen, Step, Write};
 use super::process::Process;
@@ -14,7 +16,8 @@ use super::world::mix;
 use crate::format::{seal, unseal};
 use crate::node::Observable;
 use crate::{
-    BoxError, Context, PartName, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
+    BoxError, Context, Digest, DigestFuture, PartName, Service, SessionId, Snapshot, StateMachine,
+    StoredSnapshot,
 };
 
 const OWN_PART: &str = "simulator.ledger";
@@ -27,6 +30,35 @@ pub struct Machine {
     pub slowness: AtomicU64,
     pub stalled: Observable<bool>,
     pub panics: AtomicBool,
+    pub view: Mutex<View>,
+}
+
+/// How the state looks to a digest.
+#[derive(Clone, Copy, Default)]
+pub struct View {
+    /// It has a field that the others lack.
+    pub upgraded: bool,
+    /// It is wrong, in a way that no response shows.
+    pub planted: bool,
+}
+
+impl View {
+    fn digest(self, state: Seen) -> Result<Digest, BoxError> {
+        #[derive(Serialize)]
+        struct Original {
+            items: HashSet<u64>,
+        }
+        #[derive(Serialize)]
+        struct Upgraded {
+            items: HashSet<u64>,
+            added: u64,
+        }
+        let items = (0..8 + u64::from(self.planted)).map(|item| mix(state.digest, item)).collect();
+        match self.upgraded {
+            true => Digest::of(&Upgraded { items, added: 0 }),
+            false => Digest::of(&Original { items }),
+        }
+    }
 }
 
 pub struct Ledger {
@@ -113,6 +145,15 @@ impl StateMachine for Ledger {
         let ballast: Bytes =
             (0..self.ballast).map(|at| (state.digest >> (at % 57)) as u8).collect();
         Ok(snapshot.bytes(PartName::new(OWN_PART)?, seal(&(state, ballast))))
+    }
+
+    async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
+        let (view, state) = (*self.machine.view.lock(), *self.machine.state.lock());
+        let world = self.process.world.clone();
+        Ok(Some(Box::pin(async move {
+            world.pause(5).await;
+            view.digest(state)
+        })))
     }
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {

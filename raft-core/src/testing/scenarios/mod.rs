@@ -3,6 +3,7 @@
 mod addresses;
 mod commands;
 mod decoders;
+mod digests;
 mod elections;
 mod flow;
 mod identity;
@@ -13,6 +14,7 @@ mod operations;
 mod reads;
 mod recovery;
 mod replication;
+mod restarts;
 mod sessions;
 mod simulator;
 mod snapshots;

@@ -1,4 +1,4 @@
-//! Work on the storage of a node that is not running: restoring a backup, and recovery.
+//! Work on the storage of a node that is not running: restoring a backup, recovery, and its log.
 //!
 //! Each function takes effect in one atomic write. So after a dropped future or a crash it has
 //! happened wholly or not at all, though unused snapshot parts may stay until the node cleans up.
@@ -8,10 +8,13 @@
 //! [`InvalidRequest`](ErrorKind::InvalidRequest). Addresses are recorded as given: pass the form
 //! that [`RaftNetwork::address`](crate::RaftNetwork::address) will have.
 
+mod entries;
+
 use std::sync::Arc;
 
 use tokio::io::AsyncRead;
 
+pub use self::entries::{EntryKind, LogEntry, read_log, skip_entry};
 use crate::format::{
     Batch, Body, HardState, Logged, Manifest, Membership, Profile, Stamp, seal_in,
 };
@@ -52,15 +55,17 @@ pub struct Contents {
 ///
 /// The storage failed, is damaged or has an unknown version.
 pub async fn inspect(storage: &dyn RaftStorage) -> Result<Option<Contents>> {
-    Ok(load(storage, &Config::default()).await?.map(|Loaded { state, log, snapshot }| Contents {
-        id: state.seat.id,
-        database_id: state.database,
-        format: state.format,
-        term: state.term,
-        snapshot_index: snapshot.map_or(Index::default(), |manifest| manifest.last.index),
-        last_log_index: log.last().index,
-        last_log_term: log.last().term,
-        members: log.membership().describe(),
+    Ok(load(storage, &Config::default()).await?.map(|Loaded { state, log, snapshot, .. }| {
+        Contents {
+            id: state.seat.id,
+            database_id: state.database,
+            format: state.format,
+            term: state.term,
+            snapshot_index: snapshot.map_or(Index::default(), |manifest| manifest.last.index),
+            last_log_index: log.last().index,
+            last_log_term: log.last().term,
+            members: log.membership().describe(),
+        }
     }))
 }
 
@@ -124,7 +129,7 @@ pub async fn seed_member(
 /// [`InvalidRequest`](ErrorKind::InvalidRequest) if the storage has no cluster's data, or has no
 /// address for its node and none is given.
 pub async fn recover(storage: &dyn RaftStorage, address: Option<&str>) -> Result<DatabaseId> {
-    let Loaded { mut state, log, snapshot } = load_member(storage).await?;
+    let Loaded { mut state, log, snapshot, .. } = load_member(storage).await?;
     let recorded = log.membership().profile(state.seat.id).cloned();
     let profile = match (recorded, address) {
         (Some(recorded), None) => recorded,
