@@ -31,7 +31,8 @@ mod counting {
         SnapshotReplacedLog, SnapshotResumed, SnapshotCoveredCall, LogPurged, LogHeldForTransfer,
         JointChange, Rejoin, LeaderRemovedItself, ToldRemoved, ChangeRefused, FoundingRace,
         SessionReplay, SessionExpiry, ResponseForgotten, DifferenceFound,
-        MovedUp,
+        MovedUp, MajorityLeft, GaveWay, StalledMachineHandOver, LeftUncommitted,
+        EntriesFetched, SnapshotFetched, Relayed, DirectAgain, MoveRecorded,
     }
 
     thread_local! {

@@ -49,6 +49,19 @@ pub struct Status {
     /// A leader hears them all.
     #[serde(default)]
     pub wire_versions: BTreeMap<NodeId, [u8; 2]>,
+    /// Whether the cluster can count on this node: it has a leader, has applied what was committed
+    /// when it came back, keeps up, and is not stopping. Wait for it before restarting the next.
+    #[serde(default)]
+    pub ready: bool,
+    /// Whether a write to its storage has taken three election timeouts so far.
+    #[serde(default)]
+    pub disk_stalled: bool,
+    /// Whether committed entries have waited for three election timeouts, and none was applied.
+    #[serde(default)]
+    pub state_machine_stalled: bool,
+    /// The peer through which it reaches the leader, if the direct link is down.
+    #[serde(default)]
+    pub relayed_by: Option<NodeId>,
     /// On a leader, how each other member is doing. Empty elsewhere.
     pub followers: Vec<FollowerStatus>,
     /// The last 16 leaders that it saw since it started, oldest first.
@@ -191,6 +204,15 @@ pub struct FollowerStatus {
     pub receiving_snapshot: bool,
     /// The version of the service that it runs, or 0 until it answers.
     pub service_version: u32,
+    /// The last entry that it said it had applied. The first release does not say.
+    #[serde(default)]
+    pub applied_index: Option<Index>,
+    /// Whether it said that its disk or its state machine is stalled.
+    #[serde(default)]
+    pub stalled: bool,
+    /// The peer through which it is reached, if the direct link is down.
+    #[serde(default)]
+    pub relayed_by: Option<NodeId>,
 }
 
 /// A node's first sight of a leader.

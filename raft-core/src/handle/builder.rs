@@ -23,6 +23,7 @@ pub struct Builder<S: Service> {
     network: Option<Arc<dyn RaftNetwork>>,
     machine: Option<Arc<dyn StateMachine<Service = S>>>,
     join: Vec<String>,
+    may_move: bool,
     role: MemberRole,
     priority: u32,
     metadata: BTreeMap<String, String>,
@@ -37,6 +38,7 @@ impl<S: Service> Builder<S> {
             network: None,
             machine: None,
             join: Vec::new(),
+            may_move: false,
             role: MemberRole::Voter,
             priority: 0,
             metadata: BTreeMap::new(),
@@ -71,6 +73,17 @@ impl<S: Service> Builder<S> {
     /// cluster with. This node's own address may be among them.
     pub fn join(mut self, addresses: impl IntoIterator<Item: AsRef<str>>) -> Self {
         self.join = addresses.into_iter().map(|address| address.as_ref().to_owned()).collect();
+        self
+    }
+
+    /// Says that this node's storage is never copied, so that wherever it starts is this member's
+    /// address. Members then find each other at the [`join`](Self::join) addresses, even if all of
+    /// them moved, and the cluster records the new addresses. It may stay on for ever.
+    ///
+    /// Off by default: a node at another address is then taken for a copy, and kept out. A copy
+    /// that is started with it on can vote as the member does, and so lose acknowledged writes.
+    pub fn may_move(mut self, may_move: bool) -> Self {
+        self.may_move = may_move;
         self
     }
 
@@ -135,7 +148,7 @@ impl<S: Service> Builder<S> {
             return Err(invalid(format!("the state format {format:?} must have 1 to 256 bytes")));
         }
 
-        let Self { id, config, .. } = self;
+        let Self { id, config, may_move, .. } = self;
         let (transport, link_timeout) = (Arc::new(network.clone()), config.election_timeout.0);
         let listen: Listen = Box::new(move |shared, receiver| {
             let endpoint = Endpoint { receiver, node: Node { shared }, link_timeout };
@@ -149,6 +162,7 @@ impl<S: Service> Builder<S> {
             listen,
             machine,
             join,
+            may_move,
             profile,
             environment,
         };

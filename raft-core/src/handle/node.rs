@@ -82,7 +82,8 @@ impl Node {
     /// node. It returns when all that asked for a vote are voters.
     ///
     /// The join addresses are what keeps a member that lost its disk from founding a second
-    /// cluster, so list the other members in them.
+    /// cluster, so list the other members in them. In case all of those lost theirs too, it first
+    /// listens for an existing cluster until this node has run for about two election timeouts.
     ///
     /// # Errors
     ///

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::format::Batch;
+use crate::format::{Batch, Manifest};
 use crate::ids::Seat;
 use crate::link::LinkEvent;
 use crate::node::digests::DigestEvent;
 use crate::node::runtime::{Budget, Clock, Mailbox, Observable};
 use crate::node::snapshots::Written;
-use crate::protocol::{Envelope, Operation, Outgoing, ReadKind};
+use crate::protocol::{Envelope, Operation, Outgoing, ReadKind, Recipient};
 use crate::snapshot::Held;
 use crate::{
     Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, StorageUsage,
@@ -69,10 +69,9 @@ pub enum Downloaded {
 }
 
 /// Whom entries were read back for.
-#[derive(Clone, Copy)]
 pub enum Reader {
     Applier,
-    Follower(Seat, Term),
+    Peer(Recipient),
 }
 
 pub struct Shared {

@@ -20,7 +20,7 @@ use crate::node::runtime::{Environment, Tasks, catching, supervised};
 use crate::node::service_state::ServiceState;
 use crate::node::shared::{Event, Shared};
 use crate::node::snapshots::{watch_state, watch_storage};
-use crate::protocol::{Loaded, Protocol};
+use crate::protocol::{Joiner, Loaded, Protocol};
 use crate::snapshot::Held;
 use crate::{
     Config, Error, ErrorKind, LogWrite, NodeId, RaftStorage, Result, Service, StateMachine,
@@ -44,6 +44,7 @@ pub struct Parts<S: Service> {
     pub listen: Listen,
     pub machine: Arc<dyn StateMachine<Service = S>>,
     pub join: Vec<String>,
+    pub may_move: bool,
     pub profile: Profile,
     pub environment: Environment,
 }
@@ -60,7 +61,18 @@ pub async fn start<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<Serv
 }
 
 async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<ServiceState<S>>)> {
-    let Parts { id, config, storage, network, listen, machine, join, profile, environment } = parts;
+    let Parts {
+        id,
+        config,
+        storage,
+        network,
+        listen,
+        machine,
+        join,
+        may_move,
+        profile,
+        environment,
+    } = parts;
     let Environment { seed, clock, newest_version, supervisor } = environment;
     let profile = Profile { wire_versions: [1, newest_version], ..profile };
     let shared = Arc::new(Shared::new(id, config.clone(), clock, seed));
@@ -93,9 +105,9 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<Servi
         "starting",
     );
     shared.status.update(|status| status.address = profile.address.to_string());
-    let join = join.into_iter().map(Into::into).collect();
+    let joiner = Joiner::new(join.into_iter().map(Into::into).collect(), may_move);
     let (seed, now) = (shared.random(), clock.now());
-    let protocol = Protocol::new(config, profile, S::VERSION, join, loaded, seed, now);
+    let protocol = Protocol::new(config, profile, S::VERSION, joiner, loaded, seed, now);
     let receiver = Arc::new(Incoming::<S>::new(shared.clone(), newest_version));
     let driver = Driver::new(Started {
         protocol,

@@ -11,6 +11,8 @@ use crate::ids::Seat;
 
 /// For how many election timeouts of silence a transfer is kept, so that it can resume.
 const TRANSFER_PATIENCE: u32 = 40;
+/// The log may grow to this many times what the last snapshot wrote (§5.1.2).
+const EXPANSION_FACTOR: u64 = 4;
 
 impl Protocol {
     pub fn snapshot(&self) -> Option<&Arc<Manifest>> {
@@ -34,7 +36,7 @@ impl Protocol {
         } else {
             rare!(SnapshotReplacedLog);
             // A leader has every committed entry, but a candidate's log is about to change.
-            if !matches!(self.role, Role::Follower(_)) {
+            if !matches!(self.role, Role::Follower(_) | Role::Fetcher(_)) {
                 self.become_follower(self.term());
             }
             self.log.reset(last, manifest.membership.clone(), self.commit);
@@ -45,6 +47,7 @@ impl Protocol {
         }
         self.snapshot = Some(manifest);
         self.disk.save_snapshot();
+        self.continue_fetch(self.log.last());
         self.purge_log();
     }
 
@@ -84,6 +87,7 @@ impl Protocol {
     /// Offers the snapshot to live followers that need a purged entry, again and again until
     /// they have it. The follower drives the transfer, so it knows where to resume.
     pub(super) fn offer_snapshots(&mut self) {
+        let chunk_size = self.chunk_size();
         let (Role::Leader(leader), Some(snapshot)) = (&mut self.role, &self.snapshot) else {
             return;
         };
@@ -105,13 +109,25 @@ impl Protocol {
                 && offered_at.is_none_or(|at| self.now.since(at) >= timeout / 2)
             {
                 *offered_at = Some(self.now);
-                let paced = self.config.snapshot_rate_limit.map_or(u64::MAX, |rate| rate.0 / 16);
-                let chunk_size =
-                    (CHUNK_SIZE as u64).min(self.config.max_batch_size.0).min(paced) as u32;
                 let offer = Rpc::Offer { manifest: manifest.clone(), chunk_size };
                 self.outbox.rpc(&progress.peer, self.state.term, offer);
             }
         }
+    }
+
+    pub(super) fn chunk_size(&self) -> u32 {
+        let paced = self.config.snapshot_rate_limit.map_or(u64::MAX, |rate| rate.0 / 16);
+        (CHUNK_SIZE as u64).min(self.config.max_batch_size.0).min(paced) as u32
+    }
+
+    pub(super) fn has_all_of(&self, snapshot: &Manifest) -> bool {
+        snapshot.last.index <= self.commit || self.log.contains(snapshot.last)
+    }
+
+    /// By how many bytes the log grows between snapshots.
+    pub fn snapshot_spacing(&self) -> u64 {
+        let last_written = self.snapshot.as_ref().map_or(0, |manifest| manifest.written);
+        self.config.snapshot_log_size.0.max(last_written.saturating_mul(EXPANSION_FACTOR))
     }
 
     /// The follower found its snapshot damaged, so it gets a newer one if there is one.

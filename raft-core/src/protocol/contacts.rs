@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::frame::{Envelope, Header};
+use super::frame::{Envelope, Header, Route};
 use super::message::Peer;
 use super::{Outgoing, Protocol, Time};
 use crate::NodeId;
@@ -21,6 +21,15 @@ pub struct Contact {
     pub heard_at: Time,
     /// Its process was reported gone, and may come back as another release.
     gone: bool,
+    /// Since when it has had this seat and address.
+    pub since: Time,
+    /// When it last answered this node, which shows that the link works both ways.
+    pub answered_at: Option<Time>,
+    pub can_vote: bool,
+    /// It says that it has moved here, and the membership does not have that yet.
+    pub moved: bool,
+    /// The node that its frames come through, and when the latest did.
+    pub relay: Option<(NodeId, Time)>,
 }
 
 impl Protocol {
@@ -35,7 +44,17 @@ impl Protocol {
             Some(known) if !known.gone && now.since(known.heard_at) < timeout => {}
             None if !has_room => {}
             _ => {
-                let contact = Contact { peer: from.clone(), speaks, heard_at: now, gone: false };
+                let contact = Contact {
+                    peer: from.clone(),
+                    speaks,
+                    heard_at: now,
+                    gone: false,
+                    since: now,
+                    answered_at: None,
+                    can_vote: true,
+                    moved: false,
+                    relay: None,
+                };
                 self.contacts.insert(from.seat.id, contact);
             }
         }
@@ -57,6 +76,19 @@ impl Protocol {
         self.contacts.get(&seat.id).filter(|contact| contact.peer.seat == seat)
     }
 
+    /// `None` if another process speaks for its id.
+    pub(super) fn contact_mut(&mut self, peer: &Peer) -> Option<&mut Contact> {
+        self.contacts.get_mut(&peer.seat.id).filter(|contact| contact.peer == *peer)
+    }
+
+    pub(super) fn note_answer(&mut self, from: &Peer, can_vote: Option<bool>) {
+        let now = self.now;
+        if let Some(contact) = self.contact_mut(from) {
+            contact.answered_at = Some(now);
+            contact.can_vote = can_vote.unwrap_or(contact.can_vote);
+        }
+    }
+
     /// The oldest and newest version that a node knows, as it was last heard.
     pub fn versions_of(&self, seat: Seat) -> Option<[u8; 2]> {
         if seat == self.seat() {
@@ -71,25 +103,36 @@ impl Protocol {
         version <= theirs.min(self.profile.wire_versions[1])
     }
 
-    /// Puts a message in the newest version that its receiver speaks, or drops it if there is none.
+    /// Addresses a message, in the newest version that its receiver speaks. `None` if that is too
+    /// old for it, or another node has the receiver's address.
     pub fn frame(
         &self,
         Outgoing { to, address, message }: Outgoing,
     ) -> Option<(Address, Envelope)> {
         let speaks = self.profile.wire_versions;
-        let contact = to.and_then(|seat| self.contact(seat));
-        let shared = contact.map_or(1, |contact| contact.speaks[1].clamp(1, speaks[1]));
-        let needed = message.version();
-        if needed > shared {
-            return None;
-        }
-        // A peer that has fallen silent may come back on an older release, and must be understood.
-        let is_current = contact
-            .is_some_and(|it| !it.gone && self.now.since(it.heard_at) < self.election_timeout());
-        let header = Header { version: if is_current { shared } else { needed }, speaks };
+        let relay = to.filter(|_| message.may_be_relayed()).and_then(|seat| self.relay_to(seat));
+        let (address, version, route) = match (relay, to) {
+            (Some(relay), _) => (self.address_of(relay)?.clone(), 2, Route::Through(relay)),
+            (None, Some(seat)) if self.joiner.displaced.contains(&seat) => return None,
+            (None, Some(seat)) => {
+                let address = self.moved_to(seat).cloned().unwrap_or(address);
+                (address, self.version_for(seat, message.version())?, Route::Direct)
+            }
+            (None, None) => (address, message.version(), Route::Direct),
+        };
+        let header = Header { version, speaks, route };
         Some((
             address,
             Envelope { header, database: self.database(), from: self.me(), to, message },
         ))
+    }
+
+    fn version_for(&self, seat: Seat, needed: u8) -> Option<u8> {
+        let Some(contact) = self.contact(seat) else { return (needed == 1).then_some(1) };
+        let shared = contact.speaks[1].clamp(1, self.profile.wire_versions[1]);
+        // A peer that has fallen silent may come back on an older release, and must understand.
+        let is_current =
+            !contact.gone && self.now.since(contact.heard_at) < self.election_timeout();
+        (needed <= shared).then_some(if is_current { shared } else { needed })
     }
 }

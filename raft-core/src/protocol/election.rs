@@ -1,6 +1,6 @@
 //! Choosing a leader (§3.4, §3.6), with pre-vote (§9.6) and stickiness (§4.2.3).
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::message::{Peer, Rpc, VoteKind};
@@ -21,12 +21,23 @@ pub struct Timers {
     pub hurry_until: Time,
     /// When this node last led or heard a leader, or else started.
     pub leader_seen_at: Time,
+    /// Since then, how many sources of a fetch were given up.
+    pub failed_fetches: u32,
+    /// When this process last came out of a pause.
+    woke_at: Time,
 }
 
 impl Timers {
     pub fn new(now: Time, promise: Duration) -> Self {
         let promised_until = now + promise;
-        Self { election_at: now, promised_until, hurry_until: now, leader_seen_at: now }
+        Self {
+            election_at: now,
+            promised_until,
+            hurry_until: now,
+            leader_seen_at: now,
+            failed_fetches: 0,
+            woke_at: now,
+        }
     }
 }
 
@@ -34,6 +45,8 @@ pub struct Campaign {
     id: u64,
     kind: VoteKind,
     granted: BTreeSet<Seat>,
+    /// The voters that refused only because their log is newer.
+    ahead: BTreeMap<Seat, (LogId, Peer)>,
 }
 
 impl Protocol {
@@ -69,12 +82,43 @@ impl Protocol {
         }
         if self.now < self.timers.promised_until {
             self.timers.election_at = self.timers.promised_until + self.stagger();
-        } else if self.may_campaign() {
-            self.campaign(VoteKind::Pre);
-        } else {
+        } else if matches!(self.role, Role::Fetcher(_)) {
+            self.drop_source();
+        } else if !self.may_campaign() || self.now < self.stays_back_until() {
             self.role = Role::Follower(None);
             self.reset_election_timer();
+        } else if let Some(sources) = self.logs_in_the_way() {
+            self.fetch_from(sources);
+        } else {
+            self.campaign(VoteKind::Pre);
         }
+    }
+
+    /// The voters whose newer logs alone cost this campaign its quorum, the newest last. They have
+    /// had a whole timeout to stand themselves.
+    fn logs_in_the_way(&self) -> Option<Vec<Peer>> {
+        let Role::Candidate(Campaign { granted, ahead, .. }) = &self.role else { return None };
+        let would_vote = |seat| granted.contains(&seat) || ahead.contains_key(&seat);
+        let is_hurried = self.now < self.timers.hurry_until;
+        if ahead.is_empty() || is_hurried || !quorum_value(self.log.membership(), would_vote) {
+            return None;
+        }
+        let mut sources: Vec<_> = ahead.values().collect();
+        sources.sort_by_key(|(last, _)| *last);
+        Some(sources.into_iter().map(|(_, peer)| peer.clone()).collect())
+    }
+
+    /// The whole process was paused, so the silence was its own. Peers in the same process, or on
+    /// the same paused machine, get time to be heard. A follower grants that once for each silence.
+    pub(super) fn note_pause(&mut self) {
+        match &mut self.role {
+            Role::Leader(leader) => leader.awake_since = self.now,
+            Role::Follower(Some(_)) if self.timers.leader_seen_at >= self.timers.woke_at => {
+                self.reset_election_timer();
+            }
+            _ => {}
+        }
+        self.timers.woke_at = self.now;
     }
 
     pub(super) fn may_campaign(&self) -> bool {
@@ -91,7 +135,8 @@ impl Protocol {
     pub(super) fn stray_from(&self) -> Option<&Address> {
         let membership = self.log.membership();
         let recorded = &membership.profile(self.seat().id)?.address;
-        let at_home = self.joiner.reached || *recorded == self.profile.address;
+        let at_home =
+            self.joiner.reached || self.joiner.may_move || *recorded == self.profile.address;
         (!at_home && membership.members.len() > 1).then_some(recorded)
     }
 
@@ -105,7 +150,8 @@ impl Protocol {
             tracing::info!(term = %self.term(), "standing for election");
         }
         let id = self.rng.u64(..);
-        self.role = Role::Candidate(Campaign { id, kind, granted: [me].into() });
+        self.role =
+            Role::Candidate(Campaign { id, kind, granted: [me].into(), ahead: BTreeMap::new() });
         let wait = match kind {
             _ if self.now >= self.timers.hurry_until => self.election_timeout(),
             VoteKind::Pre => self.config.heartbeat_interval() / 2,
@@ -134,6 +180,7 @@ impl Protocol {
         last: LogId,
     ) {
         self.joiner.reached = true;
+        self.note_campaign_of(from.seat);
         let loyal = kind != VoteKind::Transfer && self.is_loyal();
         if loyal {
             rare!(VoteRefusedBySticking);
@@ -141,7 +188,16 @@ impl Protocol {
             self.become_follower(term);
         }
         let up_to_date = last >= self.log.last();
-        let free = kind == VoteKind::Pre || self.state.vote.is_none_or(|vote| vote == from.seat);
+        let free = match kind {
+            VoteKind::Pre => self.can_vote(),
+            VoteKind::Real | VoteKind::Transfer => {
+                self.state.vote.is_none_or(|vote| vote == from.seat)
+            }
+        };
+        if kind == VoteKind::Pre && !loyal && free && !up_to_date && self.speaks(from.seat, 2) {
+            let behind = Rpc::Behind { campaign, last: self.log.last() };
+            return self.outbox.rpc(&from, self.state.term, behind);
+        }
         let granted = !loyal && term >= self.term() && up_to_date && free;
         if granted && kind != VoteKind::Pre {
             self.state.vote = Some(from.seat);
@@ -161,7 +217,7 @@ impl Protocol {
             Role::Follower(Some(_)) => {
                 self.now.since(self.timers.leader_seen_at) < self.election_timeout()
             }
-            Role::Follower(None) | Role::Candidate(_) => false,
+            _ => false,
         };
         has_leader || self.now < self.timers.promised_until
     }
@@ -199,6 +255,19 @@ impl Protocol {
         }
     }
 
+    /// A later term does not end the campaign, which has asked for no vote yet.
+    pub(super) fn handle_behind(&mut self, from: Peer, term: Term, id: u64, last: LogId) {
+        let is_later = term > self.term();
+        match &mut self.role {
+            Role::Candidate(campaign) if campaign.id == id && campaign.kind == VoteKind::Pre => {
+                campaign.ahead.insert(from.seat, (last, from));
+                self.take_term(term);
+            }
+            _ if is_later => self.become_follower(term),
+            _ => {}
+        }
+    }
+
     pub(super) fn count_votes(&mut self) {
         let Role::Candidate(campaign) = &self.role else { return };
         if !quorum_value(self.log.membership(), |seat| campaign.granted.contains(&seat)) {
@@ -211,12 +280,16 @@ impl Protocol {
         }
     }
 
-    /// Follows nobody yet, in `term` if that is later than the current one.
-    pub(super) fn become_follower(&mut self, term: Term) {
+    fn take_term(&mut self, term: Term) {
         if term > self.term() {
             (self.state.term, self.state.vote) = (term, None);
             self.disk.save_vote();
         }
+    }
+
+    /// Follows nobody yet, in `term` if that is later than the current one.
+    pub(super) fn become_follower(&mut self, term: Term) {
+        self.take_term(term);
         if let Role::Leader(leader) = std::mem::replace(&mut self.role, Role::Follower(None)) {
             tracing::info!(term = %self.term(), "no longer the leader");
             self.abandon_operations(leader.operations);
@@ -234,12 +307,18 @@ impl Protocol {
             Role::Follower(Some(following)) if *following.leader.address == *address => {
                 rare!(FastFailover);
                 tracing::info!(leader = %following.leader.seat.id, "the leader's process is gone");
-                let start = self.now.max(self.timers.promised_until);
-                self.timers.election_at = start + self.stagger();
-                self.timers.hurry_until = start + self.election_timeout();
-                self.role = Role::Follower(None);
+                self.give_up_on_leader();
             }
-            Role::Follower(_) | Role::Candidate(_) => {}
+            _ => {}
+        }
+    }
+
+    pub(super) fn give_up_on_leader(&mut self) {
+        if self.followed().is_some() {
+            let start = self.now.max(self.timers.promised_until);
+            self.timers.election_at = start + self.stagger();
+            self.timers.hurry_until = start + self.election_timeout();
+            self.role = Role::Follower(None);
         }
     }
 

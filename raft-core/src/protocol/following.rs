@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::message::{Ack, Peer, Round, Rpc, VoteKind};
-use super::{Output, Protocol, Role};
+use super::{Output, Protocol, Role, Time};
 use crate::format::{Batch, LogId};
 use crate::{Index, Term};
 
@@ -12,6 +12,9 @@ const LONGEST_PROMISE: Duration = Duration::from_secs(3600);
 
 pub struct Following {
     pub leader: Peer,
+    pub since: Time,
+    /// When it last answered a probe of the direct link.
+    pub answered_at: Option<Time>,
     /// This log is known to equal the leader's up to here.
     matched: Index,
     leader_commit: Index,
@@ -22,6 +25,11 @@ pub struct Following {
 }
 
 impl Following {
+    /// `None` until a heartbeat has told it.
+    pub fn leader_commit(&self) -> Option<Index> {
+        (self.round > Round::default()).then_some(self.leader_commit)
+    }
+
     pub fn note_match(&mut self, index: Index) {
         self.matched = self.matched.max(index);
     }
@@ -46,7 +54,7 @@ impl Protocol {
                 self.handle_leader_commit(term, commit);
             }
             Rpc::Offer { manifest, chunk_size } => {
-                if manifest.last.index <= self.commit || self.log.contains(manifest.last) {
+                if self.has_all_of(&manifest) {
                     self.note_match(manifest.last.index, true);
                 } else if let Some(source) = self.followed().cloned() {
                     self.outbox.emit(Output::Download { source, manifest, chunk_size });
@@ -61,8 +69,12 @@ impl Protocol {
         if self.followed() != Some(&leader) {
             tracing::debug!(leader = %leader.seat.id, term = %self.term(), "following");
             self.outbox.notice = None;
+            self.timers.failed_fetches = 0;
+            self.leave_other_detours(leader.seat);
             self.role = Role::Follower(Some(Following {
                 leader,
+                since: self.now,
+                answered_at: None,
                 matched: self.commit,
                 leader_commit: self.commit,
                 round: Round::default(),
@@ -93,7 +105,7 @@ impl Protocol {
 
     fn handle_append(&mut self, epoch: u64, previous: LogId, batches: Vec<Batch>) {
         // A rejection would only make the leader send it all again at once.
-        if self.disk_is_far_behind() {
+        if self.disk_is_far_behind() || self.has_excess_backlog() {
             rare!(AppendDropped);
             return;
         }
@@ -107,7 +119,14 @@ impl Protocol {
             return;
         }
 
-        let (is_probe, mut end) = (batches.is_empty(), previous);
+        let is_probe = batches.is_empty();
+        let end = self.extend_log(previous, batches);
+        self.note_match(end.index, is_probe);
+    }
+
+    /// Takes batches that follow `previous`, and returns the last one that the log now has.
+    pub(super) fn extend_log(&mut self, previous: LogId, batches: Vec<Batch>) -> LogId {
+        let mut end = previous;
         for batch in batches {
             if !batch.follows(end) || batch.term() > self.term() {
                 break;
@@ -123,7 +142,7 @@ impl Protocol {
             }
             end = id;
         }
-        self.note_match(end.index, is_probe);
+        end
     }
 
     fn note_match(&mut self, index: Index, answer_now: bool) {
@@ -151,9 +170,14 @@ impl Protocol {
         let synced = matched.min(self.log.synced());
         if std::mem::take(&mut following.owes_ack) || synced > following.acknowledged {
             following.acknowledged = synced;
-            let service_version = self.service_version;
-            let ack = Rpc::Ack(Ack { matched, synced, round, service_version });
-            self.outbox.rpc(&following.leader, self.state.term, ack);
+            let leader = following.leader.clone();
+            let ack = Ack { matched, synced, round, service_version: self.service_version };
+            let rpc = if self.speaks(leader.seat, 2) {
+                Rpc::Report(ack, self.condition())
+            } else {
+                Rpc::Ack(ack)
+            };
+            self.outbox.rpc(&leader, self.state.term, rpc);
         }
     }
 }

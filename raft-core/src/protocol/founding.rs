@@ -13,11 +13,17 @@ use crate::format::{Batch, Body, Membership, Stamp, Versions};
 use crate::ids::Seat;
 use crate::{DatabaseId, Error, ErrorKind, NodeId, Result};
 
-#[derive(Default)]
 pub struct Founder {
+    started_at: Time,
     attempts: u64,
     attempt: Option<Attempt>,
     reservation: Option<Reservation>,
+}
+
+impl Founder {
+    pub fn new(now: Time) -> Self {
+        Self { started_at: now, attempts: 0, attempt: None, reservation: None }
+    }
 }
 
 struct Attempt {
@@ -49,10 +55,8 @@ impl Protocol {
     /// Begins to found a cluster, which ends in [`Output::Founded`].
     pub fn handle_init(&mut self, force: bool) -> Result<()> {
         self.check_empty()?;
-        let lately = |at| self.now.since(at) < 4 * self.election_timeout();
-        if self.joiner.sought_at.is_some_and(lately) && !force {
-            let message = "a cluster is looking for this node, which has lost its storage; it rejoins by itself";
-            return Err(Error::new(ErrorKind::AlreadyInitialized, message));
+        if !force {
+            self.check_not_sought()?;
         }
         if self.founder.attempt.is_some() {
             return Err(contested(self.seat()));
@@ -73,6 +77,25 @@ impl Protocol {
         });
         self.tick_founding();
         Ok(())
+    }
+
+    fn check_not_sought(&self) -> Result<()> {
+        if self.joiner.sought_at.is_none_or(|at| self.now.since(at) >= 4 * self.election_timeout())
+        {
+            return Ok(());
+        }
+        let message =
+            "a cluster is looking for this node, which has lost its storage; it rejoins by itself";
+        Err(Error::new(ErrorKind::AlreadyInitialized, message))
+    }
+
+    /// All the nodes at the join addresses may have lost their storage together. The rest of their
+    /// cluster then calls within one election, as a leader or as a candidate.
+    fn has_listened(&self, attempt: &Attempt) -> bool {
+        let span = 2 * self.election_timeout() + self.config.heartbeat_interval();
+        attempt.reserved.keys().all(|id| *id == self.seat().id)
+            || self.now.since(self.founder.started_at)
+                >= span.min(self.config.request_timeout.0 / 2)
     }
 
     fn check_empty(&self) -> Result<()> {
@@ -186,7 +209,10 @@ impl Protocol {
         let contended = attempt.open.values().any(|answered| *answered);
         let forced =
             attempt.force && !contended && waited >= (4 * self.election_timeout()).min(timeout / 2);
-        if waited < timeout && (attempt.open.is_empty() || forced) {
+        let is_clear = attempt.open.is_empty() && (attempt.force || self.has_listened(attempt));
+        if let (Err(error), false) = (self.check_not_sought(), attempt.force) {
+            self.give_up_founding(error);
+        } else if waited < timeout && (is_clear || forced) {
             self.found();
         } else if waited >= timeout {
             let open = attempt.open.keys().map(|slot| &self.joiner.configured[*slot as usize]);

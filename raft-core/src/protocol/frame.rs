@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::message::{Message, Peer};
 use crate::format::{put, seal_with, unseal_with};
 use crate::ids::Seat;
-use crate::{DatabaseId, Error, ErrorKind, Result};
+use crate::{DatabaseId, Error, ErrorKind, NodeId, Result};
 
 /// Leaves room for many groups in one process.
 const GROUP: u32 = 0;
@@ -21,6 +21,18 @@ pub struct Header {
     pub version: u8,
     /// The oldest and newest version that the sender speaks.
     pub speaks: [u8; 2],
+    /// Version 1 has no room for it, and is always direct.
+    pub route: Route,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Route {
+    #[default]
+    Direct,
+    /// On its way to this node, which is to pass it on.
+    Through(NodeId),
+    /// Passed on by this node, and never again.
+    RelayedBy(NodeId),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,10 +50,13 @@ impl Envelope {
     /// The frame starts with its version, a checksum and the sender's range of versions. Every
     /// later version keeps that start.
     pub fn encode(&self) -> Bytes {
-        let Header { version, speaks } = self.header;
+        let Header { version, speaks, route } = self.header;
         let contents = (speaks, GROUP, self);
-        let size = postcard::serialize_with_flavor(&contents, Size::default()).unwrap_or_default();
-        seal_with(version, size, |bytes| put(bytes, &contents))
+        let size = postcard::serialize_with_flavor(&(contents, route), Size::default());
+        seal_with(version, size.unwrap_or_default(), |bytes| match version {
+            1 => put(bytes, &contents),
+            _ => put(bytes, &(contents, route)),
+        })
     }
 
     /// As a node reads it that speaks up to version `newest`.
@@ -59,6 +74,9 @@ impl Envelope {
         let ((speaks, group, envelope), rest) =
             unseal_with::<([u8; 2], u32, Self)>(newest, "a frame", frame)?;
         let version = frame[0];
+        let route =
+            if version == 1 { Ok((Route::Direct, rest)) } else { postcard::take_from_bytes(rest) };
+        let Ok((route, rest)) = route else { return damaged("it has no route") };
         if group != GROUP {
             mismatch(format!("a frame is for group {group}, not {GROUP}"))
         } else if !rest.is_empty() {
@@ -66,7 +84,7 @@ impl Envelope {
         } else if envelope.message.version() > version {
             damaged("its message is newer than its version")
         } else {
-            Ok(Self { header: Header { version, speaks }, ..envelope })
+            Ok(Self { header: Header { version, speaks, route }, ..envelope })
         }
     }
 }

@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 use super::message::{Admission, Peer};
 use super::{Protocol, Role, Time};
 use crate::format::{Address, MAX_MEMBERS, Profile};
+use crate::ids::Seat;
 use crate::{DatabaseId, Error, ErrorKind, Index, NodeId, Result};
 
+#[derive(Default)]
 pub struct Joiner {
     pub configured: Vec<Address>,
     /// A founder that reserved this node, or a cluster that is looking for it.
@@ -19,20 +21,19 @@ pub struct Joiner {
     /// A peer has reached this node at its recorded address.
     pub reached: bool,
     pub removed: bool,
+    /// The leader that a peer last pointed to, that peer, and when.
+    pub pointed_to: Option<(Address, NodeId, Time)>,
+    /// This node's storage is never copied, so wherever it runs is its address.
+    pub may_move: bool,
+    /// The cluster has recorded that address.
+    pub placed: bool,
+    /// Silent members whose address another member has now.
+    pub displaced: BTreeSet<Seat>,
 }
 
 impl Joiner {
-    pub fn new(configured: Vec<Address>) -> Self {
-        let next_ask = Time::default();
-        Self {
-            configured,
-            lead: None,
-            sought_at: None,
-            next_ask,
-            redirected: false,
-            reached: false,
-            removed: false,
-        }
+    pub fn new(configured: Vec<Address>, may_move: bool) -> Self {
+        Self { configured, may_move, ..Self::default() }
     }
 
     pub fn note_leader(&mut self) {
@@ -57,6 +58,7 @@ impl Protocol {
                 }
             }
             Admission::Redirect { token, leader } if token == self.boot => {
+                self.joiner.pointed_to = Some((leader.clone(), from.seat.id, self.now));
                 if !std::mem::replace(&mut self.joiner.redirected, true) {
                     self.ask_to_join(&leader);
                 }
@@ -82,6 +84,9 @@ impl Protocol {
             }
             Admission::Release { token } => self.handle_release(from.seat, token),
             Admission::Refuse { token, error } => self.handle_refusal(&from, token, error),
+            Admission::Probe => self.show_presence(&from),
+            Admission::Presence(presence) => self.handle_presence(&from, presence),
+            Admission::Moved => self.handle_moved(&from),
         }
     }
 
@@ -91,8 +96,11 @@ impl Protocol {
         let (timeout, is_member) = (self.election_timeout(), membership.contains(me));
         let silent = !is_member || self.now.since(self.timers.leader_seen_at) >= timeout;
         // A follower can find itself replaced by another incarnation, which has since gone.
-        let unsettled =
-            if self.followed().is_some() { !is_member } else { !self.is_leader() && silent };
+        let unsettled = if self.followed().is_some() {
+            !is_member || self.needs_detour()
+        } else {
+            !self.is_leader() && silent
+        };
         let needs_to = unsettled && !self.joiner.removed;
         if !needs_to || self.now < self.joiner.next_ask {
             return;
@@ -102,7 +110,7 @@ impl Protocol {
         let mut addresses: BTreeSet<Address> = self.joiner.lead.iter().cloned().collect();
         addresses.extend(self.joiner.configured.iter().cloned());
         // Its own recorded address too: hearing itself there shows that it is only an alias.
-        addresses.extend(membership.profiles().map(|(_, profile)| profile.address.clone()));
+        addresses.extend(membership.members.keys().filter_map(|id| self.address_of(*id)).cloned());
         addresses.remove(&self.profile.address);
         addresses.iter().for_each(|address| self.ask_to_join(address));
     }
@@ -151,6 +159,7 @@ impl Protocol {
         if let Err(error) = self.check_format(&from, format) {
             return self.refuse(&from, Some(token), error);
         }
+        self.show_presence(&from);
         let (id, membership) = (from.seat.id, self.log.membership());
         if membership.removed.contains(&id) {
             // Only a leader can be sure that the id was not added again since.
@@ -171,7 +180,13 @@ impl Protocol {
         if let Err(error) = self.check_joiner(from.seat, &profile) {
             // After a quick restart, the process before is still remembered as alive.
             let restarted = membership.profile(id).is_some_and(|p| p.address == profile.address);
-            if !restarted {
+            // A member at a new address has just been asked whether it may move.
+            let is_new_here = self.contact(from.seat).is_some_and(|it| {
+                it.peer == from && self.now.since(it.since) < 2 * self.election_timeout()
+            });
+            let may_answer =
+                is_new_here && membership.seat(id).is_some() && self.speaks(from.seat, 2);
+            if !restarted && !may_answer {
                 self.refuse(&from, Some(token), error);
             }
         } else if database.is_none() {
@@ -191,8 +206,9 @@ impl Protocol {
         } else if lost_vote && self.is_long_leaderless() {
             let message = format!(
                 "node {id} has lost its storage, and can vote again only after a majority of the \
-                 other voters elects a leader. If they are gone for good, use `recover` on the \
-                 survivor with the latest log"
+                 other voters elects a leader. Node {} has {}",
+                self.seat().id,
+                self.why_no_leader(),
             );
             self.refuse(from, Some(token), Error::new(ErrorKind::NoLeader, message));
         }

@@ -13,7 +13,11 @@ use crate::{Index, NodeId, Result};
 /// Dropped at stepping down, and everything that only a leader may do with it.
 #[derive(Default)]
 pub struct Leader {
-    pub since: Time,
+    /// When it was elected, or last came out of a pause of its whole process.
+    pub awake_since: Time,
+    pub committed_at: Time,
+    /// How long its state machine had been at the current entry when a follower got past that.
+    pub outdone_after: Option<Duration>,
     /// The first entry of this term.
     pub first_index: Index,
     pub followers: BTreeMap<Seat, Progress>,
@@ -66,10 +70,13 @@ pub struct Transfer {
     pub to: Seat,
     pub deadline: Time,
     pub told: bool,
+    /// The leader is sick, and leaves at the deadline in any case.
+    pub is_final: bool,
 }
 
 impl Leader {
     pub fn note_applied(&mut self, index: Index) {
+        self.outdone_after = None;
         while let Some((_, size)) = self.unapplied.pop_front_if(|(last, _)| *last <= index) {
             self.unapplied_size -= size;
         }

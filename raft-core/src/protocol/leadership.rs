@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::leader::Leader;
 use super::message::{Peer, Round, Rpc};
 use super::progress::Progress;
-use super::quorum::quorum_value;
 use super::{Protocol, Role};
 use crate::format::{Batch, Body, Item, Stamp};
 use crate::ids::Seat;
@@ -15,10 +14,14 @@ impl Protocol {
     pub(super) fn become_leader(&mut self) {
         tracing::info!(term = %self.term(), "elected leader");
         let first_index = self.log.last().index.next();
-        self.role =
-            Role::Leader(Box::new(Leader { since: self.now, first_index, ..Leader::default() }));
+        self.role = Role::Leader(Box::new(Leader {
+            awake_since: self.now,
+            first_index,
+            ..Leader::default()
+        }));
         self.outbox.notice = None;
         self.joiner.removed = false;
+        (self.detour, self.timers.failed_fetches) = (None, 0);
         self.track_members();
         // Entries of earlier terms are committed only through one of this term (§3.6.2).
         self.append_single(Body::Noop);
@@ -105,17 +108,9 @@ impl Protocol {
     }
 
     pub(super) fn tick_leader(&mut self) {
-        let Role::Leader(leader) = &self.role else { return };
-        // Check-quorum (§6.2): a leader that cannot commit must let its clients and followers go.
-        let patience = 2 * self.election_timeout();
-        let heard = |seat| {
-            seat == self.seat()
-                || leader.followers.get(&seat).is_some_and(|p| p.heard_within(patience, self.now))
-        };
-        if self.now.since(leader.since) >= patience && !quorum_value(self.log.membership(), heard) {
-            rare!(QuorumLost);
-            tracing::warn!("no majority has answered for {patience:?}");
-            return self.become_follower(self.term());
+        self.tick_resigning();
+        if !self.is_leader() {
+            return;
         }
         self.timers.leader_seen_at = self.now;
         self.begin_round(|_| true);

@@ -38,6 +38,7 @@ impl Protocol {
         }
         let next = self
             .reclaim_own_record()
+            .or_else(|| self.record_moves())
             .or_else(|| self.admit_joiners())
             .or_else(|| self.promote_ready())
             .or_else(|| self.raise_service_version());
@@ -101,7 +102,8 @@ impl Protocol {
                 Some(recorded) => {
                     rare!(Rejoin);
                     tracing::warn!(node = %seat.id, "a member is back with a new storage");
-                    Profile { wire_versions: profile.wire_versions, ..recorded.clone() }
+                    let Profile { address, wire_versions, .. } = profile;
+                    Profile { address, wire_versions, ..recorded.clone() }
                 }
                 None => profile,
             };
@@ -115,10 +117,14 @@ impl Protocol {
     pub(super) fn check_joiner(&self, seat: Seat, profile: &Profile) -> Result<()> {
         let id = seat.id;
         match self.log.membership().profile(id) {
-            Some(recorded) if recorded.address != profile.address => {
+            Some(recorded)
+                if recorded.address != profile.address
+                    && self.moved_to(seat) != Some(&profile.address) =>
+            {
                 let message = format!(
                     "node {id} is a member at {:?}, but a process at {:?} claims its id; stop that \
-                     process, or if the member has moved, change its address",
+                     process, or if the member has moved, change its address or start it with \
+                     `may_move` (--may-move)",
                     recorded.address, profile.address,
                 );
                 Err(Error::new(ErrorKind::Refused, message))

@@ -70,6 +70,56 @@ pub enum Rpc {
         manifest: Arc<Manifest>,
         chunk_size: u32,
     },
+
+    // Version 2.
+    /// An acknowledgement that also says how the follower is doing.
+    Report(Ack, Condition),
+    /// Refuses a pre-vote, for the one reason that the sender's log ends in the newer `last`.
+    Behind {
+        campaign: u64,
+        last: LogId,
+    },
+    /// Asks a node that need not lead for the entries after `after`.
+    FetchRequest {
+        fetch: u64,
+        after: LogId,
+    },
+    /// `last` is the sender's last entry, in the same view of its log as the rest.
+    Fetched {
+        fetch: u64,
+        last: LogId,
+        piece: Piece,
+    },
+    /// Asks the leader to send by the way that this came.
+    Detour,
+}
+
+/// What a fetch is answered with.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Piece {
+    /// With no batches, `previous` is the last entry that can still match.
+    Entries { previous: LogId, batches: Vec<Batch> },
+    /// The entries are purged.
+    Snapshot { manifest: Arc<Manifest>, chunk_size: u32 },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Condition {
+    pub applied: Index,
+    /// Its disk or its state machine has stalled.
+    pub stalled: bool,
+    /// It lately led and could not commit, so leadership should not be moved to it.
+    pub benched: bool,
+}
+
+/// A node's answer to a member that probes it or asks to join.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Presence {
+    /// The leader that it has a two-way link with, and will pass frames to.
+    pub relays_to: Option<Peer>,
+    pub can_vote: bool,
+    /// The asker is not at the address that this node has for it.
+    pub misplaced: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,7 +162,7 @@ pub struct ReadTicket {
     pub number: u64,
 }
 
-/// Founding and joining. A `token` pairs a reply with its request.
+/// Founding, joining and finding each other. A `token` pairs a reply with its request.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Admission {
     /// "Add me", or from a member with no leader, "am I still one?"
@@ -167,6 +217,13 @@ pub enum Admission {
         #[serde(with = "wire_error")]
         error: Error,
     },
+
+    // Version 2.
+    /// "Does the direct link between us work both ways?"
+    Probe,
+    Presence(Presence),
+    /// "My storage is never copied, so where this comes from is my address now."
+    Moved,
 }
 
 /// An operator's request to the leader.
@@ -224,15 +281,24 @@ pub struct ChunkRequest {
     pub len: u32,
 }
 
+impl Forward {
+    /// An operation travels alone.
+    fn operation(&self) -> Option<&Operation> {
+        if let Some(Request::Operation(it)) = self.requests.first() { Some(it) } else { None }
+    }
+}
+
 impl Message {
     pub fn lane(&self) -> Lane {
         match self {
+            // An operator's call must not wait behind writes.
+            Self::Forward(forward) if forward.operation().is_some() => Lane::Control,
             Self::Raft(_, Rpc::Append { .. }) | Self::Forward(_) | Self::Answers(_) => {
                 Lane::Replication
             }
             // A request for a digest must not fall behind the entries that follow it.
             Self::Digests(_) => Lane::Replication,
-            Self::Raft(_, Rpc::Offer { .. }) | Self::Chunk(..) => Lane::Bulk,
+            Self::Raft(_, Rpc::Offer { .. } | Rpc::Fetched { .. }) | Self::Chunk(..) => Lane::Bulk,
             Self::Raft(..) | Self::Admission(_) | Self::ChunkRequest(_) => Lane::Control,
         }
     }
@@ -245,13 +311,36 @@ impl Message {
             }
             Self::Raft(_, Rpc::Offer { manifest, .. }) => manifest.membership.versions.stored,
             Self::Digests(_) => 2,
-            // An operation travels alone.
-            Self::Forward(Forward { requests, .. }) => match requests.first() {
-                Some(Request::Operation(it)) if matches!(**it, Operation::MoveUp(_)) => 2,
-                _ => 1,
-            },
+            Self::Raft(
+                _,
+                Rpc::Report(..)
+                | Rpc::Behind { .. }
+                | Rpc::FetchRequest { .. }
+                | Rpc::Fetched { .. }
+                | Rpc::Detour,
+            )
+            | Self::Admission(Admission::Probe | Admission::Presence(_) | Admission::Moved) => 2,
+            Self::Forward(forward) if matches!(forward.operation(), Some(Operation::MoveUp(_))) => {
+                2
+            }
             _ => 1,
         }
+    }
+
+    /// Only what passes between a leader and its follower goes through a relay.
+    pub fn may_be_relayed(&self) -> bool {
+        !matches!(
+            self,
+            Self::Admission(_)
+                | Self::Raft(
+                    _,
+                    Rpc::VoteRequest { .. }
+                        | Rpc::VoteReply { .. }
+                        | Rpc::Behind { .. }
+                        | Rpc::FetchRequest { .. }
+                        | Rpc::Fetched { .. }
+                )
+        )
     }
 
     /// The token that a refusal of this message must carry.

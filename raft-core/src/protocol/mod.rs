@@ -7,30 +7,37 @@ mod compaction;
 mod contacts;
 mod digests;
 mod election;
+mod fetching;
 mod following;
 mod founding;
 mod frame;
+mod health;
 mod joining;
 mod leader;
 mod leadership;
 mod log;
 mod membership;
 mod message;
+mod moving;
 mod operations;
 mod outbox;
 mod persistence;
+mod problems;
 mod progress;
 mod quorum;
 mod reads;
+mod relay;
 mod replication;
 mod report;
+mod resigning;
 mod time;
 mod transfer;
 mod versions;
 mod wire_error;
 
 pub use digests::{Comparison, DigestMessage, Report, Taken};
-pub use frame::Envelope;
+pub use frame::{Envelope, Route};
+pub use joining::Joiner;
 pub use log::{Log, Lookup};
 #[cfg(feature = "testing")]
 pub use message::VoteKind;
@@ -38,24 +45,27 @@ pub use message::{
     Admission, Answer, Answers, ChunkRequest, Forward, Message, Operation, Peer, ReadKind, Request,
     Rpc,
 };
-pub use outbox::{CallId, Outgoing, Output};
+pub use outbox::{CallId, Outgoing, Output, Recipient};
 pub use time::Time;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::format::{Address, Bookmark, HardState, Manifest, Profile};
+use crate::format::{Bookmark, HardState, Manifest, Profile};
 use crate::ids::Seat;
 use crate::{Config, DatabaseId, Error, ErrorKind, Index, Term};
 use contacts::Contacts;
 use election::{Campaign, Timers};
+use fetching::Fetch;
 use following::Following;
 use founding::Founder;
-use joining::Joiner;
+use health::Health;
 use leader::Leader;
 use outbox::Outbox;
 use persistence::Disk;
 use reads::LocalReads;
+use relay::Detour;
 use transfer::TransferCall;
 
 /// What a node found in its storage.
@@ -70,6 +80,8 @@ enum Role {
     /// With the current term's leader, once heard.
     Follower(Option<Following>),
     Candidate(Campaign),
+    /// It follows nobody, and copies a voter's log before it stands again.
+    Fetcher(Fetch),
     Leader(Box<Leader>),
 }
 
@@ -94,7 +106,12 @@ pub struct Protocol {
 
     role: Role,
     timers: Timers,
+    health: Health,
     contacts: Contacts,
+    /// The way to the leader, if it is not direct.
+    detour: Option<Detour>,
+    /// The fetchers for which entries are being read back.
+    reading_for: BTreeSet<Seat>,
     reads: LocalReads,
     joiner: Joiner,
     founder: Founder,
@@ -110,7 +127,7 @@ impl Protocol {
         config: Config,
         profile: Profile,
         service_version: u32,
-        join: Vec<Address>,
+        joiner: Joiner,
         loaded: Loaded,
         seed: u64,
         now: Time,
@@ -134,10 +151,13 @@ impl Protocol {
             commit: applied.max(bookmark.applied.index),
             applied,
             role: Role::Follower(None),
+            health: Health::default(),
             contacts: Contacts::new(),
+            detour: None,
+            reading_for: BTreeSet::new(),
             reads: LocalReads::default(),
-            joiner: Joiner::new(join),
-            founder: Founder::default(),
+            joiner,
+            founder: Founder::new(now),
             transfer_calls: Vec::new(),
             retiring: false,
             outbox: Outbox::default(),
@@ -154,6 +174,9 @@ impl Protocol {
             leader.unlogged_time += now.since(self.now).min(self.config.election_timeout.0);
         }
         (self.now, self.unix_millis) = (now, unix_millis);
+        if now.since(self.next_tick) > self.election_timeout() / 2 {
+            self.note_pause();
+        }
     }
 
     /// Takes a frame. One that is for the node's other parts comes back, if it may be trusted.
@@ -172,10 +195,17 @@ impl Protocol {
             self.handle_frame_for_lost_self(from);
             return None;
         }
+        if message.may_be_relayed() {
+            self.note_route(&from, header.route);
+        }
         match message {
             Message::Admission(admission) => self.handle_admission(from, database, admission),
             _ if to.is_none() || database.is_none() || database != self.state.database => {}
             Message::Raft(term, rpc) => self.handle_rpc(from, term, rpc),
+            Message::Chunk(..) => {
+                self.note_chunk(from.seat);
+                return Some((from, message));
+            }
             other => return Some((from, other)),
         }
         None
@@ -191,7 +221,13 @@ impl Protocol {
                 self.handle_vote_request(from, term, campaign, kind, last);
             }
             Rpc::VoteReply { campaign, granted } => {
+                self.note_answer(&from, None);
                 self.handle_vote_reply(from.seat, term, campaign, granted);
+            }
+            Rpc::Behind { campaign, last } => self.handle_behind(from, term, campaign, last),
+            Rpc::FetchRequest { fetch, after } => self.handle_fetch_request(from, fetch, after),
+            Rpc::Fetched { fetch, last, piece } if term <= self.term() => {
+                self.handle_piece(fetch, last, piece)
             }
             // A deposed leader learns the new term from any answer (§3.3).
             _ if term < self.term() && from_leader => {
@@ -200,11 +236,17 @@ impl Protocol {
             _ if term < self.term() => {}
             _ if from_leader => self.handle_leader_rpc(from, term, rpc),
             _ if term > self.term() => self.become_follower(term),
-            Rpc::Ack(ack) => self.handle_ack(from.seat, ack),
+            Rpc::Ack(ack) => self.handle_ack(from.seat, ack, None),
+            Rpc::Report(ack, condition) => self.handle_ack(from.seat, ack, Some(condition)),
             Rpc::Reject { epoch, hint } => self.handle_reject(from.seat, epoch, hint),
             Rpc::ReadRequest(ticket) => self.handle_read_request(from, ticket),
             Rpc::ReadReply(ticket, index) => self.handle_read_reply(ticket, index),
-            Rpc::Append { .. } | Rpc::Heartbeat { .. } | Rpc::Offer { .. } | Rpc::TimeoutNow => {}
+            Rpc::Append { .. }
+            | Rpc::Heartbeat { .. }
+            | Rpc::Offer { .. }
+            | Rpc::TimeoutNow
+            | Rpc::Fetched { .. }
+            | Rpc::Detour => {}
         }
     }
 
@@ -237,7 +279,10 @@ impl Protocol {
         self.tick_leader();
         self.tick_transfer_calls();
         self.tick_founding();
+        self.tick_relay();
         self.tick_joining();
+        self.tick_moving();
+        self.tick_fetching();
         self.forget_strangers();
         self.purge_log();
     }
@@ -245,6 +290,7 @@ impl Protocol {
     /// Ends a turn: commits, replicates and answers whatever has become possible.
     pub fn flush(&mut self) {
         self.advance_commit();
+        self.step_health();
         self.step_membership();
         self.step_transfer();
         self.step_founding();
@@ -266,6 +312,7 @@ impl Protocol {
 
     pub fn handle_applied(&mut self, index: Index) {
         self.applied = index;
+        self.health.note_applied();
         if let Role::Leader(leader) = &mut self.role {
             leader.note_applied(index);
         }

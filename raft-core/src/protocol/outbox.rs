@@ -28,11 +28,17 @@ impl Outgoing {
     }
 }
 
+/// The peer that entries are read back for.
+pub enum Recipient {
+    Follower(Seat, Term),
+    /// With its number for the fetch.
+    Fetcher(Peer, u64),
+}
+
 pub enum Output {
-    /// Read entries back for a follower, and pass them to `handle_fetched`.
-    Fetch {
-        follower: Seat,
-        term: Term,
+    /// Read entries back from storage, and pass them to `handle_read_back`.
+    ReadBack {
+        recipient: Recipient,
         from: Index,
         through: Index,
     },

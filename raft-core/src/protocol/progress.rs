@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Time;
-use super::message::{Ack, Peer, Round};
+use super::message::{Ack, Condition, Peer, Round};
 use crate::Index;
 use crate::format::Manifest;
 
@@ -35,7 +35,7 @@ pub struct Progress {
     /// The last index and size of each message that is not yet synced there.
     window: VecDeque<(Index, usize)>,
     pub in_flight: usize,
-    pub fetching: bool,
+    pub reading_back: bool,
     /// What the latest acknowledgement said matches, now and at the previous heartbeat.
     reported: [Index; 2],
     pub sent_commit: Index,
@@ -47,6 +47,10 @@ pub struct Progress {
     /// After a snapshot, the follower needs the log from here.
     pub needs_log_after: Option<Index>,
     pub catch_up: CatchUp,
+    /// `None` until it answers, and from the first release.
+    pub condition: Option<Condition>,
+    /// How its applied index follows the commit index.
+    pub applying: CatchUp,
 }
 
 impl Progress {
@@ -61,7 +65,7 @@ impl Progress {
             synced_at_epoch: Index::default(),
             window: VecDeque::new(),
             in_flight: 0,
-            fetching: false,
+            reading_back: false,
             reported: Default::default(),
             sent_commit: Index::default(),
             round: Round::default(),
@@ -70,11 +74,21 @@ impl Progress {
             gone: false,
             needs_log_after: None,
             catch_up: CatchUp::new(next.previous(), now),
+            condition: None,
+            applying: CatchUp::new(next.previous(), now),
         }
     }
 
     pub fn heard_within(&self, span: Duration, now: Time) -> bool {
         self.heard_at.is_some_and(|at| now.since(at) < span)
+    }
+
+    pub fn matched(&self) -> Index {
+        self.reported[0]
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.condition.is_some_and(|condition| condition.stalled)
     }
 
     /// Forgets all that is in flight, and goes on from `next`.
@@ -135,7 +149,7 @@ pub struct CatchUp {
 }
 
 impl CatchUp {
-    fn new(target: Index, now: Time) -> Self {
+    pub fn new(target: Index, now: Time) -> Self {
         Self { target, round_began: now, slow_rounds: 0, quick: None, moved_at: now }
     }
 

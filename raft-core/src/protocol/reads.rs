@@ -89,7 +89,7 @@ impl Protocol {
                 queue.asked = asked;
                 self.outbox.rpc(&following.leader, self.state.term, Rpc::ReadRequest(ticket));
             }
-            Role::Follower(None) | Role::Candidate(_) => {}
+            _ => {}
         }
     }
 

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::message::{Ack, Rpc};
-use super::outbox::Outbox;
+use super::health::APPLY_LAG;
+use super::message::{Ack, Condition, Rpc};
+use super::outbox::{Outbox, Recipient};
 use super::progress::{Flow, Progress};
 use super::quorum::quorum_value;
 use super::{Log, Lookup, Output, Protocol, Role};
@@ -35,7 +36,7 @@ impl Sender<'_> {
 
     fn stream(&mut self, progress: &mut Progress, window: usize, max_size: usize) {
         let last = self.log.last().index;
-        while progress.next <= last && !progress.fetching {
+        while progress.next <= last && !progress.reading_back {
             if progress.in_flight >= window {
                 rare!(WindowFull);
                 return;
@@ -44,9 +45,9 @@ impl Sender<'_> {
                 Lookup::Cached(batches) if !batches.is_empty() => self.append(progress, batches),
                 Lookup::Stored { through } => {
                     rare!(ReadBackForFollower);
-                    progress.fetching = true;
-                    let (follower, from) = (progress.peer.seat, progress.next);
-                    self.outbox.emit(Output::Fetch { follower, term: self.term, from, through });
+                    progress.reading_back = true;
+                    let recipient = Recipient::Follower(progress.peer.seat, self.term);
+                    self.outbox.emit(Output::ReadBack { recipient, from: progress.next, through });
                 }
                 Lookup::Cached(_) | Lookup::Purged => return,
             }
@@ -108,20 +109,27 @@ impl Protocol {
         }
     }
 
-    pub fn handle_fetched(&mut self, follower: Seat, term: Term, batches: Vec<Batch>) {
+    pub fn handle_read_back(&mut self, recipient: Recipient, batches: Vec<Batch>) {
+        match recipient {
+            Recipient::Follower(seat, term) => self.send_read_back(seat, term, batches),
+            Recipient::Fetcher(peer, fetch) => self.serve_fetch(&peer, fetch, batches),
+        }
+    }
+
+    fn send_read_back(&mut self, follower: Seat, term: Term, batches: Vec<Batch>) {
         let Role::Leader(leader) = &mut self.role else { return };
         let Some(progress) = leader.followers.get_mut(&follower) else { return };
         if term != self.state.term {
             return;
         }
-        progress.fetching = false;
+        progress.reading_back = false;
         let still_wanted = batches.first().is_some_and(|batch| batch.first() == progress.next);
         if still_wanted && matches!(progress.flow, Flow::Stream) {
             sender!(self).append(progress, batches);
         }
     }
 
-    pub(super) fn handle_ack(&mut self, from: Seat, ack: Ack) {
+    pub(super) fn handle_ack(&mut self, from: Seat, ack: Ack, condition: Option<Condition>) {
         let Role::Leader(leader) = &mut self.role else { return };
         let last = self.log.last().index;
         if ack.matched > last || ack.synced > ack.matched || ack.round > leader.round {
@@ -129,7 +137,12 @@ impl Protocol {
         }
         let Some(progress) = leader.followers.get_mut(&from) else { return };
         progress.note_ack(ack, self.log.base().index, self.now);
-        progress.catch_up.update(progress.synced, last, self.config.election_timeout.0, self.now);
+        let timeout = self.config.election_timeout.0;
+        progress.catch_up.update(progress.synced, last, timeout, self.now);
+        progress.condition = condition;
+        if let Some(Condition { applied, .. }) = condition {
+            progress.applying.update(applied, self.commit, APPLY_LAG * timeout, self.now);
+        }
     }
 
     pub(super) fn handle_reject(&mut self, from: Seat, epoch: u64, hint: LogId) {
@@ -139,7 +152,9 @@ impl Protocol {
             return;
         }
         progress.heard_at = Some(self.now);
-        if hint.index < progress.synced_at_epoch {
+        let has_lost = hint.index < progress.synced_at_epoch;
+        // A fetch may drop entries of earlier terms, which were never counted toward a commit.
+        if has_lost && progress.synced_at_epoch >= leader.first_index {
             let text = format!(
                 "node {} had synced entry {}, but its log now matches only up to {}. If its \
                  storage was put back from a copy, it may have broken promises: always give such \
@@ -147,6 +162,8 @@ impl Protocol {
                 from.id, progress.synced_at_epoch, hint.index,
             );
             self.outbox.report(&text, self.now);
+        }
+        if has_lost {
             progress.synced = Index::default();
         }
 
@@ -172,7 +189,7 @@ impl Protocol {
         let index = quorum_value(self.log.membership(), synced_at);
         // Counting copies commits only entries of this term (Figure 3.7).
         if index > self.commit && index >= leader.first_index {
-            self.commit = index;
+            (self.commit, leader.committed_at) = (index, self.now);
             while let Some((_, at)) = leader.uncommitted.pop_front_if(|(last, _)| *last <= index) {
                 self.outbox.emit(Output::Committed(self.now.since(at)));
             }

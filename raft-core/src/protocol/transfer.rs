@@ -1,9 +1,10 @@
 //! Handing leadership over (§3.10): on request, on leaving, or to a better node.
 
+use super::health::APPLY_LAG;
 use super::leader::{Leader, Transfer};
 use super::membership::unknown_member;
-use super::message::Rpc;
-use super::progress::Progress;
+use super::message::{Condition, Rpc};
+use super::progress::{CatchUp, Progress};
 use super::{CallId, Output, Protocol, Role, Time};
 use crate::ids::Seat;
 use crate::{Error, ErrorKind, NodeId, Result, Term};
@@ -11,8 +12,6 @@ use crate::{Error, ErrorKind, NodeId, Result, Term};
 /// For how many election timeouts a preferred node must be healthy, and a leader waits between
 /// transfers that nobody asked for. It keeps leadership from flapping.
 const STEADY: u32 = 10;
-/// After how many election timeouts a write to the leader's disk counts as hung.
-const HUNG: u32 = 3;
 
 pub struct TransferCall {
     call: CallId,
@@ -81,6 +80,9 @@ impl Protocol {
                 fail(ErrorKind::Refused, format!("node {id} has no vote, so it cannot lead"))
             }
             Some(seat) if seat == self.seat() => Ok(None),
+            Some(seat) if leader.followers.get(&seat).is_some_and(Progress::is_stalled) => {
+                fail(ErrorKind::Refused, format!("node {id}'s disk or state machine has stalled"))
+            }
             Some(seat) if leader.followers.get(&seat).is_some_and(|p| self.may_be_alive(p)) => {
                 Ok(Some(seat))
             }
@@ -94,11 +96,18 @@ impl Protocol {
         !progress.gone && silence < self.election_timeout()
     }
 
-    fn best_successor(&self, leader: &Leader, fits: impl Fn(&Progress) -> bool) -> Option<Seat> {
+    pub(super) fn best_successor(
+        &self,
+        leader: &Leader,
+        fits: impl Fn(&Progress) -> bool,
+    ) -> Option<Seat> {
         let voters = &self.log.membership().voters;
         let rank = |progress: &&Progress| {
             let keeps_up = progress.catch_up.kept_up_for(self.election_timeout(), self.now);
             (
+                !progress.is_stalled(),
+                !self.has_backlog(progress),
+                !progress.condition.is_some_and(|it| it.benched),
                 keeps_up.is_some(),
                 self.priority(progress.peer.seat),
                 progress.synced,
@@ -111,6 +120,13 @@ impl Protocol {
         leader.followers.values().filter(eligible).max_by_key(rank).map(|best| best.peer.seat)
     }
 
+    /// A leader answers no write before it has applied all that came before.
+    fn has_backlog(&self, progress: &Progress) -> bool {
+        let lag = APPLY_LAG * self.election_timeout();
+        progress.condition.is_some_and(|condition| condition.applied < self.commit)
+            && progress.applying.kept_up_for(lag, self.now).is_none()
+    }
+
     fn priority(&self, seat: Seat) -> u32 {
         self.log.membership().profile(seat.id).map_or(0, |profile| profile.priority)
     }
@@ -121,8 +137,17 @@ impl Protocol {
             && leader.transfer.is_none()
         {
             tracing::info!(to = %to.id, "handing leadership over");
-            leader.transfer = Some(Transfer { to, deadline: self.now + timeout, told: false });
+            leader.transfer =
+                Some(Transfer { to, deadline: self.now + timeout, told: false, is_final: false });
             leader.next_own_transfer = self.now + timeout * STEADY;
+        }
+    }
+
+    /// An orderly transfer if that can be had in time, since it leaves no outcome unknown.
+    pub(super) fn hand_over_at_any_cost(&mut self, to: Seat) {
+        self.begin_transfer(to);
+        if let Role::Leader(leader) = &mut self.role {
+            leader.transfer.iter_mut().for_each(|transfer| transfer.is_final = true);
         }
     }
 
@@ -151,20 +176,28 @@ impl Protocol {
     pub(super) fn step_transfer(&mut self) {
         self.settle_transfer_calls();
         self.drop_gone_target();
-        let Role::Leader(leader) = &mut self.role else { return };
-        let Some(transfer) = leader.transfer.as_mut().filter(|transfer| !transfer.told) else {
+        let Role::Leader(leader) = &self.role else { return };
+        let Some(transfer) = leader.transfer.as_ref().filter(|transfer| !transfer.told) else {
             return;
         };
         // With everything committed first, no caller is left with an unknown outcome.
         let last = self.log.last().index;
-        let target = leader.followers.get(&transfer.to);
-        if let Some(target) = target.filter(|target| target.synced == last && self.commit == last) {
+        let is_ready = |target: &Progress| target.synced == last && !self.has_backlog(target);
+        if self.commit == last && leader.followers.get(&transfer.to).is_some_and(is_ready) {
             rare!(LeadershipTransfer);
-            (transfer.told, leader.lease_given_up) = (true, true);
-            self.outbox.rpc(&target.peer, self.state.term, Rpc::TimeoutNow);
+            self.tell_target();
             if self.is_unseated() {
                 self.step_down_unseated();
             }
+        }
+    }
+
+    fn tell_target(&mut self) {
+        let Role::Leader(leader) = &mut self.role else { return };
+        let Some(transfer) = &mut leader.transfer else { return };
+        (transfer.told, leader.lease_given_up) = (true, true);
+        if let Some(target) = leader.followers.get(&transfer.to) {
+            self.outbox.rpc(&target.peer, self.state.term, Rpc::TimeoutNow);
         }
     }
 
@@ -186,6 +219,11 @@ impl Protocol {
             None => self.consider_transfer(),
             // The message may have been lost.
             Some(transfer) if self.now < transfer.deadline => transfer.told = false,
+            Some(Transfer { is_final: true, .. }) => {
+                rare!(LeftUncommitted);
+                self.tell_target();
+                self.become_follower(self.term());
+            }
             Some(transfer) => {
                 rare!(TransferGivenUp);
                 tracing::warn!(to = %transfer.to.id, "the transfer timed out");
@@ -204,20 +242,17 @@ impl Protocol {
             return;
         }
         let timeout = self.election_timeout();
-        // Heartbeats would keep this node in office for ever, so it must leave by itself.
-        let disk_hung = self.disk.stall(self.now) >= timeout * HUNG;
         let better = |progress: &Progress| {
-            let steady = progress.catch_up.kept_up_for(timeout, self.now) >= Some(timeout * STEADY);
-            let preferred = self.priority(progress.peer.seat) > self.priority(self.seat());
-            if disk_hung { progress.synced > self.log.synced() } else { preferred && steady }
+            let steady =
+                |pace: &CatchUp, lag| pace.kept_up_for(lag, self.now) >= Some(timeout * STEADY);
+            let is_fit =
+                |it: Condition| !it.benched && steady(&progress.applying, APPLY_LAG * timeout);
+            self.priority(progress.peer.seat) > self.priority(self.seat())
+                && steady(&progress.catch_up, timeout)
+                && progress.condition.is_none_or(is_fit)
         };
         let Some(successor) = self.best_successor(leader, better) else { return };
-        if disk_hung {
-            rare!(SlowDiskHandOver);
-            tracing::warn!("a write to storage has taken {:?}", self.disk.stall(self.now));
-        } else {
-            rare!(PreferredLeader);
-        }
+        rare!(PreferredLeader);
         self.begin_transfer(successor);
     }
 

@@ -18,6 +18,7 @@ const USAGE: &str =
   --runs K     run seeds N to N+K-1 (default 1)
   --threads T  default: one for each core
   --events E   how many events to show before a failure (default 60)
+  --keep-going go on after a failure, and list every seed that fails
   --coverage   list the rare paths, and fail if one was never reached
   --elections  instead, time one election for each seed (§9.4)";
 
@@ -25,6 +26,7 @@ struct Options {
     seeds: Range<u64>,
     threads: u64,
     events: usize,
+    keep_going: bool,
     coverage: bool,
     elections: bool,
 }
@@ -32,7 +34,7 @@ struct Options {
 fn parse(mut args: impl Iterator<Item = String>) -> Result<Options, String> {
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let (mut seed, mut runs, mut threads, mut events, mut coverage) = (None, 1, cores, 60, false);
-    let mut elections = false;
+    let (mut elections, mut keep_going) = (false, false);
     while let Some(flag) = args.next() {
         let mut number = || {
             let text = args.next().unwrap_or_default().replace(['_', ','], "");
@@ -43,6 +45,7 @@ fn parse(mut args: impl Iterator<Item = String>) -> Result<Options, String> {
             "--runs" => runs = number()?,
             "--threads" => threads = number()?,
             "--events" => events = number()?,
+            "--keep-going" => keep_going = true,
             "--coverage" => coverage = true,
             "--elections" => elections = true,
             _ => return Err(format!("unknown argument {flag:?}")),
@@ -56,6 +59,7 @@ fn parse(mut args: impl Iterator<Item = String>) -> Result<Options, String> {
         seeds: seed..end,
         threads: threads.min(runs),
         events: events as usize,
+        keep_going,
         coverage,
         elections,
     })
@@ -80,6 +84,9 @@ fn work(options: &Options, next: &AtomicU64, tally: &Mutex<Tally>) {
             run_seed(cluster.clone()).await;
             simulated = cluster.world.now();
         });
+        if let (Err(violation), true) = (&result, options.keep_going) {
+            println!("seed {seed}: {}", violation.rule);
+        }
         let mut tally = tally.lock();
         match result {
             Ok(trace) => {
@@ -92,7 +99,7 @@ fn work(options: &Options, next: &AtomicU64, tally: &Mutex<Tally>) {
         }
         tally.simulated += simulated;
         tally.visits.iter_mut().zip(take_visits()).for_each(|(total, more)| *total += more);
-        if tally.failure.is_some() {
+        if tally.failure.is_some() && !options.keep_going {
             return;
         }
         if tally.shown_at.elapsed() > Duration::from_secs(10) {

@@ -89,7 +89,14 @@ impl<S: Service> Calls<S> {
 
     /// The call's cost has been taken from the budget.
     pub fn add(&mut self, request: Request, caller: Caller<S>, deadline: Time) {
-        self.waiting.push_back(Call { request, caller, deadline });
+        // An operator's call does not wait behind writes, which it may be meant to get moving.
+        let is_operation = |request: &Request| matches!(request, Request::Operation(_));
+        if is_operation(&request) {
+            let place = self.waiting.iter().take_while(|it| is_operation(&it.request)).count();
+            self.waiting.insert(place, Call { request, caller, deadline });
+        } else {
+            self.waiting.push_back(Call { request, caller, deadline });
+        }
     }
 
     pub fn handle_forward(

@@ -5,7 +5,7 @@ use crate::link::LinkEvent;
 use crate::node::applying::{Applied, Finished, PACED_ENTRIES};
 use crate::node::calls::Caller;
 use crate::node::shared::{Event, Reader, Reply};
-use crate::protocol::{Admission, Envelope, Message, Operation, Request};
+use crate::protocol::{Admission, Envelope, Message, Operation, Recipient, Request, Route};
 use crate::{Error, ErrorKind, MemberChange, NodeId, Result, Service};
 
 impl<S: Service> Driver<S> {
@@ -13,6 +13,8 @@ impl<S: Service> Driver<S> {
         match event {
             Event::Frame { envelope, faults, .. } => self.handle_frame(*envelope, faults),
             Event::Unreadable(error) => self.protocol.report(&error),
+            Event::Link(LinkEvent::PeerGone(address) | LinkEvent::Broken(address))
+                if self.protocol.is_relayed(&address) => {}
             Event::Link(LinkEvent::PeerGone(address)) => {
                 self.protocol.handle_peer_gone(&address);
                 self.calls.handle_peer_gone(&address);
@@ -22,9 +24,14 @@ impl<S: Service> Driver<S> {
             }
             Event::Send(outgoing) => self.send(*outgoing),
             Event::Fetched { reader, from, batches } => {
-                // A deposed leader's entries may have been truncated meanwhile.
-                let outdated =
-                    matches!(reader, Reader::Follower(_, term) if term != self.protocol.term());
+                // Only a leader's entries, and committed ones, cannot have been truncated meanwhile.
+                let outdated = match &reader {
+                    Reader::Applier => false,
+                    Reader::Peer(Recipient::Follower(_, term)) => {
+                        *term != self.protocol.term() || !self.protocol.is_leader()
+                    }
+                    Reader::Peer(Recipient::Fetcher(..)) => true,
+                };
                 if batches.is_empty() && from > self.protocol.log().base().index && !outdated {
                     let name = self.storage.name();
                     return Err(Error::corrupt(format!("{name}: the log has lost entry {from}")));
@@ -33,7 +40,7 @@ impl<S: Service> Driver<S> {
                     Reader::Applier => {
                         self.apply_queue.handle_fetched(batches, |id| self.calls.awaits(id))
                     }
-                    Reader::Follower(id, term) => self.protocol.handle_fetched(id, term, batches),
+                    Reader::Peer(recipient) => self.protocol.handle_read_back(recipient, batches),
                 }
             }
             Event::SnapshotWritten(id, written) => {
@@ -69,6 +76,9 @@ impl<S: Service> Driver<S> {
     }
 
     fn handle_frame(&mut self, envelope: Envelope, faults: Vec<(usize, Error)>) {
+        if let Route::Through(_) = envelope.header.route {
+            return self.transmit(self.protocol.relay(envelope));
+        }
         if let Message::Admission(Admission::Join { .. }) = envelope.message {
             self.links.redial(&envelope.from.address);
         }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::Driver;
+use crate::format::Address;
 use crate::node::applying::FEED_SIZE;
 use crate::node::log_reader::fetch;
 use crate::node::shared::{Event, Reader};
 use crate::node::snapshots::Snapshots;
-use crate::protocol::{Outgoing, Output};
+use crate::protocol::{Envelope, Outgoing, Output};
 use crate::{Election, ErrorKind, Index, Service};
 
 const ELECTIONS_SHOWN: usize = 16;
@@ -15,16 +16,17 @@ const ELECTIONS_SHOWN: usize = 16;
 impl<S: Service> Driver<S> {
     pub(super) fn handle_output(&mut self, output: Output) {
         match output {
-            Output::Fetch { follower, term, from, through } => {
+            Output::ReadBack { recipient, from, through } => {
                 let size = self.shared.config.max_batch_size.bytes();
-                self.read_back(Reader::Follower(follower, term), from, through, size);
+                self.read_back(Reader::Peer(recipient), from, through, size);
             }
             Output::ReadReady { kind, number, index } => {
                 self.reads.handle_ready(kind, number, index)
             }
-            // It is being restored already.
-            Output::Download { manifest, .. } if manifest.last.index <= self.apply_queue.cursor => {
-            }
+            // One at a time, or snapshots would pile up in front of a stalled state machine.
+            Output::Download { manifest, .. }
+                if manifest.last.index <= self.apply_queue.cursor
+                    || self.apply_queue.is_restoring() => {}
             Output::Download { source, manifest, chunk_size } => {
                 match Snapshots::check_offer(&manifest, &self.protocol) {
                     Ok(()) => self.snapshots.handle_offer(
@@ -81,7 +83,11 @@ impl<S: Service> Driver<S> {
     }
 
     pub(super) fn send(&mut self, outgoing: Outgoing) {
-        if let Some((address, envelope)) = self.protocol.frame(outgoing) {
+        self.transmit(self.protocol.frame(outgoing));
+    }
+
+    pub(super) fn transmit(&mut self, framed: Option<(Address, Envelope)>) {
+        if let Some((address, envelope)) = framed {
             let (lane, frame) = (envelope.message.lane(), envelope.encode());
             self.links.send(address, lane, frame, &mut self.tasks, self.now);
         }

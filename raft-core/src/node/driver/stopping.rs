@@ -95,7 +95,8 @@ impl<S: Service> Driver<S> {
             if matches!(status.role, Role::Leader | Role::Candidate) {
                 status.role = Role::Follower;
             }
-            (status.leader, status.stopped) = (None, true);
+            (status.leader, status.relayed_by) = (None, None);
+            (status.ready, status.stopped) = (false, true);
             status.followers.clear();
             status.problem = result.as_ref().err().map(|cause| cause.message().to_owned());
         });

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use crate::link::{MAX_FRAME_SIZE, Receiver};
 use crate::node::service_state::check_item;
 use crate::node::shared::{Event, Shared};
-use crate::protocol::{Envelope, Message, Request};
+use crate::protocol::{Envelope, Message, Request, Route};
 use crate::{Error, ErrorKind, Result, Service};
 
 /// How many bytes of frames may wait for the driver.
@@ -45,10 +45,14 @@ impl<S: Service> Incoming<S> {
                 self.shared.notify(Event::Unreadable(error.clone()));
             }
         })?;
-        match envelope.to {
+        let next_stop = match envelope.header.route {
+            Route::Through(relay) => Some(relay),
+            Route::Direct | Route::RelayedBy(_) => envelope.to.map(|to| to.id),
+        };
+        match next_stop {
             // Closing the link makes the sender resolve the address again.
-            Some(to) if to.id != self.shared.id => {
-                let (from, to, me) = (envelope.from.seat.id, to.id, self.shared.id);
+            Some(to) if to != self.shared.id => {
+                let (from, me) = (envelope.from.seat.id, self.shared.id);
                 let message = format!("node {from} sent a frame for node {to} to node {me}");
                 Err(Error::new(ErrorKind::Mismatch, message))
             }

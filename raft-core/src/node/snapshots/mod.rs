@@ -23,8 +23,6 @@ use crate::protocol::{ChunkRequest, Peer, Protocol, Time};
 use crate::snapshot::Held;
 use crate::{Error, ErrorKind, Index, RaftStorage, Result, Snapshot, SnapshotId, StorageUsage};
 
-/// The log may grow to this many times what the last snapshot wrote (§5.1.2).
-const EXPANSION_FACTOR: u64 = 4;
 /// For how many election timeouts a snapshot that arrived damaged is not fetched again.
 const SHUN: u32 = 20;
 
@@ -132,13 +130,7 @@ impl Snapshots {
                 let _ = reply.send(Ok(held.clone()));
             }
         }
-        let last_written = protocol.snapshot().map_or(0, |manifest| manifest.written);
-        let limit = self
-            .shared
-            .config
-            .snapshot_log_size
-            .0
-            .max(last_written.saturating_mul(EXPANSION_FACTOR));
+        let limit = protocol.snapshot_spacing();
         let requested = self.requests.iter().any(|(index, _)| *index > protocol.snapshot_index());
         let due = requested || self.wanted.is_some() || apply_queue.size_since_snapshot > limit;
         if due

@@ -148,7 +148,12 @@ fn wrap(version: u8, (name, message): (&'static str, Message)) -> (&'static str,
     let from = Peer { seat: seat(1), address: "a:1".into() };
     let is_known = name != "join";
     let (database, to) = (is_known.then_some(DATABASE), is_known.then(|| seat(2)));
-    let header = Header { version, speaks: [1, version] };
+    let route = match name {
+        "detour" => Route::Through(3.into()),
+        "report" => Route::RelayedBy(3.into()),
+        _ => Route::Direct,
+    };
+    let header = Header { version, speaks: [1, version], route };
     (name, Envelope { header, database, from, to, message })
 }
 
@@ -174,7 +179,21 @@ fn version_2_messages() -> Vec<(&'static str, Message)> {
     let reports = [Report::Applying, Report::Taken(taken), Report::Unable("why".into())];
     let reports = (1..).map(Into::into).zip(reports).collect();
     let verdict = DigestMessage::Verdict { comparison, index, reports, tokens: vec![9] };
+    let fetched = |piece| raft(Rpc::Fetched { fetch: 8, last: entry(7, 400), piece });
+    let ack = Ack { matched: 17.into(), synced: 12.into(), round: Round(5), service_version: 4 };
+    let condition = Condition { applied: 9.into(), stalled: true, benched: false };
+    let relays_to = Some(Peer { seat: seat(3), address: "c:3".into() });
+    let presence = Presence { relays_to, can_vote: true, misplaced: false };
     vec![
+        ("report", raft(Rpc::Report(ack, condition))),
+        ("behind", raft(Rpc::Behind { campaign: 8, last: entry(7, 400) })),
+        ("fetch-request", raft(Rpc::FetchRequest { fetch: 8, after: previous })),
+        ("fetched-entries", fetched(Piece::Entries { previous, batches: self::batches() })),
+        ("fetched-snapshot", fetched(Piece::Snapshot { manifest: manifest(), chunk_size: 4096 })),
+        ("detour", raft(Rpc::Detour)),
+        ("probe", Message::Admission(Admission::Probe)),
+        ("presence", Message::Admission(Admission::Presence(presence))),
+        ("moved", Message::Admission(Admission::Moved)),
         ("digest-ask", Message::Digests(DigestMessage::Ask(9))),
         ("digest-take", Message::Digests(DigestMessage::Take(comparison, index))),
         ("digest-report", Message::Digests(DigestMessage::Report(comparison, Report::Hashing))),

@@ -79,6 +79,8 @@ impl Strike {
                 cluster.slow_apply(victim, 0);
             }
             Fault::DiskHang => cluster.disk(victim).lock().hang(*span),
+            Fault::Move if self.plan.may_move => self.relocate().await,
+            Fault::Move => {}
             Fault::Coups => self.coups().await,
             Fault::Unmount => self.unmount().await,
             Fault::Amnesia => {
@@ -141,6 +143,20 @@ impl Strike {
         let drawn = (self.plan.draw_config(world), self.plan.draw_release(world));
         self.cluster.change_setup(id, |setup| (setup.config, setup.release) = drawn);
         self.cluster.start(id).await;
+    }
+
+    async fn relocate(&self) {
+        let (cluster, world) = (&self.cluster, &self.cluster.world);
+        let share = world.pick(&[0.0, 0.5, 1.0]);
+        let mut movers = cluster.ids();
+        movers.retain(|id| *id == self.victim || world.chance(share));
+        let mut addresses: Vec<_> = movers.iter().map(|id| cluster.address_of(*id)).collect();
+        addresses.rotate_left(1);
+        for address in addresses.iter_mut().filter(|_| world.chance(0.4)) {
+            *address = format!("spot{}", world.draw(0..=u64::MAX));
+        }
+        cluster.relocate(&movers.iter().copied().zip(addresses).collect::<Vec<_>>());
+        self.bring_back(movers).await;
     }
 
     async fn unmount(&self) {

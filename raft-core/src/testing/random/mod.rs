@@ -1,8 +1,10 @@
 //! One seed's run: a drawn cluster under a drawn mix of faults, which must then recover.
+//! Then come faults that last, and it must serve in spite of them.
 
 mod clients;
 mod digests;
 mod faults;
+mod lasting;
 mod operator;
 mod plan;
 
@@ -25,6 +27,9 @@ pub async fn run_seed(cluster: Cluster) {
     cluster.network.wires.lock().weather = Weather::calm(plan.weather.delay.clone());
     for id in (1..=plan.founders + plan.spares).map(NodeId::new) {
         cluster.add_host(id, plan.draw_setup(&cluster.world, id));
+        if plan.may_move {
+            cluster.relocate(&[(id, format!("first{id}"))]);
+        }
         cluster.disk(id).lock().latency = cluster.world.draw(0..=plan.disk_latency);
         cluster.start(id).await;
     }
@@ -45,6 +50,10 @@ pub async fn run_seed(cluster: Cluster) {
         cluster.world.check(Err(("no call panics", failure.to_string())));
     }
     converge(&cluster, limit).await;
+    if cluster.world.invariants.lock().can_recover(None) {
+        lasting::run(&cluster, &plan).await;
+        converge(&cluster, limit).await;
+    }
     digests::plant_a_difference(&cluster).await;
 }
 

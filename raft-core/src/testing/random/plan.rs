@@ -34,6 +34,8 @@ faults! {
     Unmount,
     /// Isolates a node and restarts all the others at once, so that they forget whom they followed.
     Amnesia,
+    /// Restarts some nodes at new addresses, or at each other's.
+    Move,
     Freeze,
     SlowApply,
     DiskHang,
@@ -66,6 +68,7 @@ pub struct Plan {
     pub mixes_releases: bool,
     /// Whether the operator uses something that the first release cannot read.
     pub moves_up: bool,
+    pub may_move: bool,
     leases: bool,
     priorities: bool,
     tight_limits: bool,
@@ -80,9 +83,11 @@ impl Plan {
         let timeout = world.pick(&[150, 250, 400]);
         let sometimes = |rates: &[f64]| if world.chance(0.4) { world.pick(rates) } else { 0.0 };
         let share = world.pick(&[0.15, 0.3, 0.7]);
+        let mixes_releases = world.chance(0.25);
+        let spares = if changes_members { world.draw(0..=2).min(7 - founders) } else { 0 };
         Self {
             founders,
-            spares: if changes_members { world.draw(0..=2).min(7 - founders) } else { 0 },
+            spares,
             duration: Duration::from_secs(world.draw(6..=10)),
             timeout,
             weather: Weather {
@@ -101,7 +106,9 @@ impl Plan {
             uses_sessions: world.chance(0.5),
             changes_members,
             session_timeout: Duration::from_millis(world.pick(&[400, 2000, 60_000])),
-            mixes_releases: world.chance(0.25),
+            mixes_releases,
+            // A spare has no join addresses to find the others at.
+            may_move: spares == 0 && !mixes_releases && world.chance(0.4),
             moves_up: world.chance(0.4),
             leases: world.chance(0.4),
             priorities: world.chance(0.2),
@@ -150,6 +157,7 @@ impl Plan {
             // The default `max_clock_drift` allows exactly this much.
             speed: world.pick(&[1.0, 1.0, 1.03, 1.1]),
             ballast: self.ballast,
+            may_move: self.may_move,
             release: self.draw_release(world),
             ..Setup::new(id, founders, self.draw_config(world))
         }

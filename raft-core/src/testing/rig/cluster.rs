@@ -61,6 +61,7 @@ pub struct Setup {
     pub config: Config,
     pub address: String,
     pub join: Vec<String>,
+    pub may_move: bool,
     pub role: MemberRole,
     pub priority: u32,
     /// How fast its clock runs.
@@ -83,6 +84,7 @@ impl Setup {
             config,
             address,
             join,
+            may_move: false,
             role: MemberRole::Voter,
             priority: 0,
             speed: 1.0,
@@ -142,6 +144,10 @@ impl Cluster {
         self.host(id, |host| change(&mut host.setup));
     }
 
+    pub fn address_of(&self, id: impl Into<NodeId>) -> String {
+        self.host(id, |host| host.setup.address.clone())
+    }
+
     pub fn disk(&self, id: impl Into<NodeId>) -> Disk {
         self.host(id, |host| host.disk.clone())
     }
@@ -149,6 +155,10 @@ impl Cluster {
     /// Sets the most milliseconds that the state machine dawdles.
     pub fn slow_apply(&self, id: impl Into<NodeId>, millis: u64) {
         self.host(id, |host| host.machine.slowness.store(millis, Relaxed));
+    }
+
+    pub fn stall_apply(&self, id: impl Into<NodeId>, stalled: bool) {
+        self.host(id, |host| host.machine.clone()).stalled.update(|it| *it = stalled);
     }
 
     pub fn machine(&self, id: impl Into<NodeId>) -> Arc<Machine> {
@@ -161,7 +171,6 @@ impl Cluster {
     }
 
     /// The handle of a running node. Calls on it come from outside its process.
-    #[cfg(test)]
     pub fn node(&self, id: impl Into<NodeId>) -> Raft<Ledger> {
         self.host(id, |host| host.raft.clone()).expect("the node runs")
     }
@@ -213,8 +222,19 @@ impl Cluster {
             host.process = Some(process.clone());
             (host.setup.clone(), host.disk.clone(), host.machine.clone())
         });
-        let Setup { node, config, address, join, role, priority, speed, ballast, release, .. } =
-            setup;
+        let Setup {
+            node,
+            config,
+            address,
+            join,
+            may_move,
+            role,
+            priority,
+            speed,
+            ballast,
+            release,
+            ..
+        } = setup;
         // An older release refuses a moved-up storage, and the operator starts the newer one.
         let newest_version = release.max(disk.lock().version());
         disk.lock().release = newest_version;
@@ -232,6 +252,7 @@ impl Cluster {
             .state_machine(Ledger { process: process.clone(), machine, user_machine, ballast })
             .config(config)
             .join(join)
+            .may_move(may_move)
             .role(role)
             .priority(priority);
         // Wall clocks are hours apart, and jump at each restart.
@@ -313,6 +334,19 @@ impl Cluster {
         }
     }
 
+    /// Kills the nodes, and gives them these addresses for their next start. Their old ones lead
+    /// nowhere unless they are among them, but the name of each host still leads to it.
+    pub fn relocate(&self, moves: &[(NodeId, String)]) {
+        for (id, new) in moves {
+            self.crash(*id, Crash::Kill);
+            self.world.note(format!("move {id} to {new}"));
+            let names = &mut self.network.wires.lock().names;
+            names.retain(|_, host| host != id);
+            names.extend([(address(*id), *id), (new.clone(), *id)]);
+            self.host(*id, |host| host.setup.address = new.clone());
+        }
+    }
+
     /// Cuts both directions between two hosts.
     #[cfg(test)]
     pub fn cut(&self, a: impl Into<NodeId>, b: impl Into<NodeId>) {
@@ -369,11 +403,16 @@ impl Cluster {
 
     /// Fails the run, which never comes back here.
     pub async fn give_up(&self, what: &str) {
+        self.world
+            .fail("the cluster makes progress", format!("in time, {what}{}", self.describe()));
+        std::future::pending().await
+    }
+
+    /// Every node's status, each on a new line.
+    pub fn describe(&self) -> String {
         let describe = |id: NodeId| {
             format!("\n  {:?}", self.status(id).map(|s| Status { elections: Vec::new(), ..s }))
         };
-        let statuses: String = self.ids().into_iter().map(describe).collect();
-        self.world.fail("the cluster makes progress", format!("in time, {what}{statuses}"));
-        std::future::pending().await
+        self.ids().into_iter().map(describe).collect()
     }
 }

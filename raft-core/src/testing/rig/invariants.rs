@@ -9,7 +9,7 @@ use super::check::{Check, require};
 use super::disk_image::{Disk, DiskImage};
 use crate::format::{Body, LogId, Membership};
 use crate::ids::Seat;
-use crate::protocol::{Envelope, Message, Protocol, Rpc, VoteKind};
+use crate::protocol::{Envelope, Message, Protocol, Route, Rpc, VoteKind};
 use crate::{DatabaseId, Index, NodeId, Term};
 
 /// One process as it was last seen.
@@ -166,7 +166,9 @@ impl Invariants {
     /// Checks a frame as it leaves a node whose disk is `image`.
     pub fn check_sent(&mut self, envelope: &Envelope, image: &DiskImage) -> Check {
         let (sender, stored) = (envelope.from.seat.id, image.state.as_ref());
-        let Message::Raft(term, rpc) = &envelope.message else { return Ok(()) };
+        // A relayed frame was checked when it left its sender.
+        let is_own = !matches!(envelope.header.route, Route::RelayedBy(_));
+        let (Message::Raft(term, rpc), true) = (&envelope.message, is_own) else { return Ok(()) };
         if let Some(database) = envelope.database {
             let first = *self.database.get_or_insert(database);
             require(first == database, "there is at most one cluster", || {

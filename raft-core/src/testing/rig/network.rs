@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::disk_image::Disk;
 use super::process::Process;
@@ -48,6 +48,8 @@ pub struct Wires {
     pub filter: Option<Filter>,
     /// How many bytes a second each link carries, if there is a limit.
     pub link_speed: Option<u64>,
+    /// One lane out of one host, and how many bytes a second it carries. With 0 they vanish.
+    pub bad_lane: Option<(NodeId, Lane, u64)>,
     /// Which host each address names now.
     pub names: BTreeMap<String, NodeId>,
     /// Hosts that are off, and so do not even refuse a connection.
@@ -76,6 +78,7 @@ impl Network {
             cut,
             filter,
             link_speed: None,
+            bad_lane: None,
             names,
             dark,
             listeners,
@@ -175,7 +178,13 @@ impl RaftNetwork for SimNetwork {
         }
         let (open, broken) = oneshot::channel();
         wires.links.push((from, to, open));
-        Ok(Box::new(SimLink { owner: self.clone(), to, broken, last_arrival: Instant::now() }))
+        Ok(Box::new(SimLink {
+            owner: self.clone(),
+            to,
+            lane,
+            broken,
+            last_arrival: Instant::now(),
+        }))
     }
 
     async fn shutdown(&self) {
@@ -186,6 +195,7 @@ impl RaftNetwork for SimNetwork {
 struct SimLink {
     owner: SimNetwork,
     to: NodeId,
+    lane: Lane,
     broken: oneshot::Receiver<()>,
     last_arrival: Instant,
 }
@@ -227,11 +237,21 @@ impl SimLink {
 #[async_trait]
 impl Link for SimLink {
     async fn send(&mut self, frames: Vec<Bytes>) -> io::Result<()> {
-        let speed = self.owner.network.wires.lock().link_speed;
         for frame in frames {
-            if let Some(speed) = speed {
-                tokio::time::sleep(Duration::from_secs_f64(frame.len() as f64 / speed as f64))
-                    .await;
+            let speed = match &*self.owner.network.wires.lock() {
+                Wires { bad_lane: Some((from, lane, speed)), .. }
+                    if (*from, *lane) == (self.owner.process.id, self.lane) =>
+                {
+                    Some(*speed)
+                }
+                wires => wires.link_speed,
+            };
+            match speed {
+                Some(0) => continue,
+                Some(speed) => {
+                    sleep(Duration::from_secs_f64(frame.len() as f64 / speed as f64)).await
+                }
+                None => {}
             }
             self.launch(frame);
         }

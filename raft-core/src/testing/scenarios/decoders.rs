@@ -88,7 +88,7 @@ fn reseal_backup(mut bytes: Vec<u8>) -> Vec<u8> {
 static SAMPLES: LazyLock<Vec<Samples>> = LazyLock::new(|| {
     let samples = Cell::new(Vec::new());
     tell_once(0, async |stage| {
-        let frames = stage.watch(|frame| !is!(frame, Rpc::Heartbeat { .. } | Rpc::Ack(_)));
+        let frames = stage.watch(|frame| !is!(frame, Rpc::Heartbeat { .. } | Rpc::Report(..)));
         stage.found_with_config(3, config().snapshot_log_size(1)).await;
         for _ in 0..40 {
             exercise(stage).await;

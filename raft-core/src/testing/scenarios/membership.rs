@@ -190,7 +190,7 @@ fn installed_snapshot_replaces_an_uncommitted_membership() {
 fn acknowledgement_of_an_earlier_incarnation_is_ignored() {
     tell(async |stage| {
         stage.found(3).await;
-        let acks = stage.watch(|frame| frame.from == C && is!(frame, Rpc::Ack(_)));
+        let acks = stage.watch(|frame| frame.from == C && is!(frame, Rpc::Report(..)));
         stage.put(A).await;
         stage.settle([C]).await;
         let old_acks = acks.stop();

@@ -106,7 +106,7 @@ fn read_needs_a_round_begun_after_it_arrived() {
             .await;
         let requests = stage.watch(|frame| is!(frame, Rpc::ReadRequest(_)));
         stage.get(E, Linearizable).await.unwrap();
-        let acks = stage.hold(|frame| frame.to == A && is!(frame, Rpc::Ack(_)));
+        let acks = stage.hold(|frame| frame.to == A && is!(frame, Rpc::Report(..)));
         sleep(HEARTBEAT * 3).await;
         let (old_requests, old_acks) = (requests.stop(), acks.stop());
 

@@ -203,7 +203,7 @@ fn repeated_append_truncates_nothing() {
         stage.found(3).await;
         let appends = stage.watch(|frame| frame.to == B && frame.has_entries());
         // Nothing commits, so only the rule under test protects B's entries.
-        stage.hold(|frame| is!(frame, Rpc::Ack(_)));
+        stage.hold(|frame| is!(frame, Rpc::Report(..)));
         stage.begin_write(A, 0).await;
         stage.begin_write(A, 0).await;
         stage.until("B has both", || stage.log(B) == stage.log(A)).await;

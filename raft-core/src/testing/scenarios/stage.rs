@@ -159,10 +159,6 @@ impl Stage {
         index
     }
 
-    pub fn stall_apply(&self, id: u64, stalled: bool) {
-        self.machine(id).stalled.update(|it| *it = stalled);
-    }
-
     /// For stories that fork the history or forge frames.
     pub fn suspend_rules(&self) {
         self.world.lawless.store(true, Relaxed);

@@ -106,7 +106,7 @@ fn heartbeats_and_votes_do_not_queue_behind_a_snapshot() {
         assert!(stage.view(A).followers.iter().any(|it| it.receiving_snapshot && it.reachable));
         stage.assert_undisturbed();
 
-        let to_a = stage.hold(|frame| frame.to == A && is!(frame, Rpc::Ack(_)));
+        let to_a = stage.hold(|frame| frame.to == A && is!(frame, Rpc::Report(..)));
         stage.until("A steps down", || !stage.leads(A)).await;
         to_a.stop();
         let began = Instant::now();

@@ -1,0 +1,88 @@
+//! A leader that is no use leaves by itself, since its heartbeats would keep it in office for ever.
+
+use super::health::{STALL, doubled};
+use super::leader::Leader;
+use super::progress::Progress;
+use super::quorum::quorum_value;
+use super::{Protocol, Role};
+use crate::ids::Seat;
+
+/// The fewest election timeouts that an entry gets to be committed.
+const LEAST_PATIENCE: u32 = 6;
+/// The most election timeouts by which a leader may apply a slow command later than a follower.
+const LONGEST_GRACE: u32 = 10;
+
+impl Protocol {
+    pub(super) fn tick_resigning(&mut self) {
+        let Role::Leader(leader) = &self.role else { return };
+        if self.has_lost_quorum(leader) {
+            rare!(QuorumLost);
+            tracing::warn!("no majority answers");
+            self.become_follower(self.term());
+        } else if self.is_stuck(leader) {
+            rare!(GaveWay);
+            tracing::warn!("a majority answers but does not get the entries; giving way");
+            self.note_gave_way();
+            self.become_follower(self.term());
+        } else if let Some(successor) = self.faster_disk(leader) {
+            rare!(SlowDiskHandOver);
+            tracing::warn!("a write to storage has taken {:?}", self.disk.stall(self.now));
+            self.hand_over_at_any_cost(successor);
+        } else if let Some(successor) = self.faster_machine() {
+            rare!(StalledMachineHandOver);
+            tracing::warn!("the state machine has applied nothing for {:?}", self.machine_stall());
+            self.hand_over_at_any_cost(successor);
+        }
+    }
+
+    /// Check-quorum (§6.2): a leader that cannot commit must let its clients and followers go.
+    fn has_lost_quorum(&self, leader: &Leader) -> bool {
+        let patience = 2 * self.election_timeout();
+        let heard = |seat| {
+            seat == self.seat()
+                || leader.followers.get(&seat).is_some_and(|p| p.heard_within(patience, self.now))
+        };
+        self.now.since(leader.awake_since) >= patience
+            && !quorum_value(self.log.membership(), heard)
+    }
+
+    /// Whether callers time out, and another leader might do better. Where none does, the patience
+    /// doubles until it is long enough.
+    fn is_stuck(&self, leader: &Leader) -> bool {
+        let Some(&(oldest, appended_at)) = leader.uncommitted.front() else { return false };
+        let patience = self.config.request_timeout.0.max(LEAST_PATIENCE * self.election_timeout());
+        let waited = self.now.since(appended_at.max(leader.awake_since));
+        let commits_nothing =
+            waited.min(self.now.since(leader.committed_at)) >= doubled(patience, self.fruitless());
+        // Slow disks are as slow under any leader, but a slow link may be this node's own.
+        let has_arrived = |seat| {
+            seat == self.seat()
+                || leader.followers.get(&seat).is_some_and(|it| it.matched() >= oldest)
+        };
+        let trickles = waited >= doubled(patience, self.strikes())
+            && !quorum_value(self.log.membership(), has_arrived);
+        let is_alone = quorum_value(self.log.membership(), |seat| seat == self.seat());
+        (commits_nothing || trickles) && !is_alone
+    }
+
+    fn faster_disk(&self, leader: &Leader) -> Option<Seat> {
+        let is_ahead = |it: &Progress| !it.is_stalled() && it.synced > self.log.synced();
+        let may_leave = self.is_disk_stalled() && leader.transfer.is_none();
+        may_leave.then(|| self.best_successor(leader, is_ahead))?
+    }
+
+    /// A command may be slow on every node, and slower on some. So this node gets as long again
+    /// as the follower took.
+    fn faster_machine(&mut self) -> Option<Seat> {
+        let Role::Leader(leader) = &self.role else { return None };
+        let (stall, timeout, applied) =
+            (self.machine_stall(), self.election_timeout(), self.applied);
+        let is_ahead =
+            |it: &Progress| it.condition.is_some_and(|it| !it.stalled && it.applied > applied);
+        let rival = self.best_successor(leader, is_ahead).filter(|_| leader.transfer.is_none());
+        let Role::Leader(leader) = &mut self.role else { return None };
+        let successor = rival?;
+        let took = *leader.outdone_after.get_or_insert(stall);
+        (stall >= took + took.clamp(STALL * timeout, LONGEST_GRACE * timeout)).then_some(successor)
+    }
+}
