@@ -32,7 +32,7 @@ mod counting {
         JointChange, Rejoin, LeaderRemovedItself, ToldRemoved, ChangeRefused, FoundingRace,
         SessionReplay, SessionExpiry, ResponseForgotten, DifferenceFound,
         MovedUp, MajorityLeft, GaveWay, StalledMachineHandOver, LeftUncommitted,
-        EntriesFetched, SnapshotFetched, Relayed, DirectAgain, MoveRecorded,
+        EntriesFetched, SnapshotFetched, Relayed, DirectAgain, MoveRecorded, PartLinked,
     }
 
     thread_local! {

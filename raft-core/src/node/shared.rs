@@ -5,8 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::format::{Batch, Manifest};
-use crate::ids::Seat;
+use crate::format::Batch;
 use crate::link::LinkEvent;
 use crate::node::digests::DigestEvent;
 use crate::node::runtime::{Budget, Clock, Mailbox, Observable};
@@ -15,7 +14,6 @@ use crate::protocol::{Envelope, Operation, Outgoing, ReadKind, Recipient};
 use crate::snapshot::Held;
 use crate::{
     Config, Error, ErrorKind, Index, Metrics, NodeId, Result, SnapshotId, Status, StorageUsage,
-    Term,
 };
 
 /// What a waiting call costs in the queue's budget, beyond its command.

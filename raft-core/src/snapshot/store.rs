@@ -185,16 +185,14 @@ async fn describe_linked(
     path: &Path,
     previous: Option<&Held>,
 ) -> Result<PartInfo> {
-    let file = tokio::fs::metadata(path).await.map_err(Error::state_machine)?;
-    let size = file.len();
     if let Some(Held { manifest, .. }) = previous
-        && let Some(known) = manifest.parts.iter().find(|it| it.name == name && it.size == size)
-        && is_unchanged(&file, storage, manifest.id, &name).await
+        && let Some(known) = manifest.parts.iter().find(|it| it.name == name)
+        && is_unchanged(path, storage, manifest.id, known).await
     {
         return Ok(PartInfo { is_file: true, ..known.clone() });
     }
     let mut reader = PartWriter::new(storage, id, &name);
-    reader.skip_stored(size).await?;
+    reader.skip_stored(u64::MAX).await?;
     let PartWriter { size, checksum, .. } = reader;
     Ok(PartInfo { name, size, checksum, is_file: true })
 }
@@ -202,16 +200,21 @@ async fn describe_linked(
 /// Whether `file` is the very file that an earlier snapshot has, and was not written over since.
 /// The session table is a snapshot's last part, so it is newer than the checksums of the others.
 async fn is_unchanged(
-    file: &Metadata,
+    file: &Path,
     storage: &dyn RaftStorage,
     earlier: SnapshotId,
-    name: &PartName,
+    known: &PartInfo,
 ) -> bool {
     let find = async |name| tokio::fs::metadata(storage.part_path(earlier, name)?).await.ok();
     let sessions = PartName::sessions();
-    let (Some(part), Some(table)) = (find(name).await, find(&sessions).await) else { return false };
+    let (Some(part), Some(table)) = (find(&known.name).await, find(&sessions).await) else {
+        return false;
+    };
+    let Ok(file) = tokio::fs::metadata(file).await else { return false };
     let times = file.modified().ok().zip(table.modified().ok());
-    is_same_file(&part, file) && times.is_some_and(|(changed, summed)| changed < summed)
+    is_same_file(&part, &file)
+        && file.len() == known.size
+        && times.is_some_and(|(changed, summed)| changed < summed)
 }
 
 /// The earlier link keeps its inode in use, so no other file can have that number.

@@ -157,6 +157,7 @@ impl Plan {
             // The default `max_clock_drift` allows exactly this much.
             speed: world.pick(&[1.0, 1.0, 1.03, 1.1]),
             ballast: self.ballast,
+            links: world.chance(0.3),
             may_move: self.may_move,
             release: self.draw_release(world),
             ..Setup::new(id, founders, self.draw_config(world))

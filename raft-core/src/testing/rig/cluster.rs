@@ -68,6 +68,8 @@ pub struct Setup {
     pub speed: f64,
     /// Bytes added to each of its snapshots.
     pub ballast: usize,
+    /// Whether its snapshots have a linked file.
+    pub links: bool,
     /// The newest format that its release knows.
     pub release: u8,
     /// Whether the node may stop for a cause other than its disk.
@@ -89,6 +91,7 @@ impl Setup {
             priority: 0,
             speed: 1.0,
             ballast: 0,
+            links: false,
             release: NEWEST_VERSION,
             may_fail: false,
         }
@@ -232,6 +235,7 @@ impl Cluster {
             priority,
             speed,
             ballast,
+            links,
             release,
             ..
         } = setup;
@@ -246,10 +250,16 @@ impl Cluster {
             .network(SimNetwork {
                 network: self.network.clone(),
                 process: process.clone(),
-                disk,
+                disk: disk.clone(),
                 address,
             })
-            .state_machine(Ledger { process: process.clone(), machine, user_machine, ballast })
+            .state_machine(Ledger {
+                process: process.clone(),
+                machine,
+                user_machine,
+                ballast,
+                disk: links.then_some(disk),
+            })
             .config(config)
             .join(join)
             .may_move(may_move)

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep_until};
 
 use super::check::{Check, require};
-use super::disk_image::{Disk, DiskImage};
+use super::disk_image::{Disk, DiskImage, Part};
 use super::process::Process;
 use super::world::{Event, World};
 use crate::{Index, LogWrite, PartName, RaftStorage, Record, SnapshotId, Stored};
@@ -126,6 +127,17 @@ impl RaftStorage for SimStorage {
             image.check_snapshot()
         })
         .await
+    }
+
+    async fn link_part(&self, id: SnapshotId, name: &PartName, file: &Path) -> io::Result<bool> {
+        let bytes = self.disk.lock().files.get(file).cloned().ok_or(io::ErrorKind::NotFound)?;
+        self.change(("linked a part of", bytes.len() as u64), |image| {
+            rare!(PartLinked);
+            image.parts.entry(id).or_default().insert(name.clone(), Part { bytes, synced: 0 });
+            image.check_snapshot()
+        })
+        .await?;
+        Ok(true)
     }
 
     async fn read_part(

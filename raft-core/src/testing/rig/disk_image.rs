@@ -1,6 +1,7 @@
 //! What a simulated disk holds, and the rules for what a node writes to it.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,8 @@ pub struct DiskImage {
     pub manifest: Option<Manifest>,
     pub records: BTreeMap<Index, Bytes>,
     pub parts: BTreeMap<SnapshotId, BTreeMap<PartName, Part>>,
+    /// The state machine's own files, which a snapshot may link.
+    pub files: BTreeMap<PathBuf, Vec<u8>>,
     /// The most milliseconds that an operation takes.
     pub latency: u64,
     pub hung_until: Option<Instant>,

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use super::disk_image::Disk;
 use super::history::{Seen, Step, Write};
 use super::process::Process;
 use super::user_machine::UserMachine;
@@ -21,6 +22,8 @@ use crate::{
 };
 
 const OWN_PART: &str = "simulator.ledger";
+/// Every snapshot's has the same name and size, and other bytes.
+const FILE_PART: &str = "simulator.file";
 
 /// What a host's ledgers share. The state outlives a process, as one on disk does.
 #[derive(Default)]
@@ -67,6 +70,12 @@ pub struct Ledger {
     pub user_machine: Option<Box<dyn UserMachine>>,
     /// Bytes added to each snapshot, so that a transfer has many chunks.
     pub ballast: usize,
+    /// Where it keeps a file for each snapshot to link, if it does.
+    pub disk: Option<Disk>,
+}
+
+fn file_of(state: Seen) -> Vec<u8> {
+    state.digest.to_le_bytes().repeat(50)
 }
 
 impl Service for Ledger {
@@ -137,11 +146,15 @@ impl StateMachine for Ledger {
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
         self.dawdle().await;
-        let snapshot = self
+        let mut snapshot = self
             .user_machine
             .as_ref()
             .map_or(Ok(Snapshot::new()), |user_machine| user_machine.snapshot())?;
         let state = *self.machine.state.lock();
+        if let Some(disk) = &self.disk {
+            disk.lock().files.insert(FILE_PART.into(), file_of(state));
+            snapshot = snapshot.file(PartName::new(FILE_PART)?, FILE_PART);
+        }
         let ballast: Bytes =
             (0..self.ballast).map(|at| (state.digest >> (at % 57)) as u8).collect();
         Ok(snapshot.bytes(PartName::new(OWN_PART)?, seal(&(state, ballast))))
@@ -164,7 +177,12 @@ impl StateMachine for Ledger {
                 unseal::<(Seen, Bytes)>(OWN_PART, &snapshot.part(OWN_PART)?.bytes().await?)?;
             let parts = user_parts.insert(Vec::new());
             for part in snapshot.parts().iter().filter(|part| part.name().as_str() != OWN_PART) {
-                parts.push((part.name().clone(), part.bytes().await?));
+                let bytes = part.bytes().await?;
+                if part.name().as_str() != FILE_PART {
+                    parts.push((part.name().clone(), bytes));
+                } else if bytes != file_of(state) {
+                    return Err("the linked file is of another state".into());
+                }
             }
         }
         if let Some(user_machine) = &self.user_machine {

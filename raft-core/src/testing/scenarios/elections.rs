@@ -10,6 +10,7 @@ use super::stage::*;
 fn one_cut_link_deposes_nobody() {
     tell(async |stage| {
         stage.found(3).await;
+        stage.forbid_relays();
         let campaigns = stage.watch_campaigns(C);
         stage.cut(A, C);
         sleep(TIMEOUT * 30).await;
@@ -41,6 +42,7 @@ fn isolated_node_does_not_inflate_the_term() {
 fn leader_without_a_quorum_makes_way_for_the_node_that_has_one() {
     tell(async |stage| {
         stage.found(5).await;
+        stage.forbid_relays();
         for (one, other) in [(A, C), (A, D), (A, E), (C, D), (C, E), (D, E)] {
             stage.cut(one, other);
         }
@@ -62,6 +64,7 @@ fn node_left_in_an_old_term_helps_elect_a_leader() {
 
         stage.crash(B, Crash::PowerLoss);
         stage.until("A steps down", || !stage.leads(A)).await;
+        stage.favour(A);
         stage.heal();
         stage.put(C).await;
         assert!(stage.leads(A));

@@ -34,8 +34,8 @@ fn wiped_node_does_not_vote() {
         let requests = stage.watch(|frame| frame.to == C && is!(frame, Rpc::VoteRequest { .. }));
         sleep(TIMEOUT * 20).await;
         assert!(requests.count() > 0 && stage.leader().is_none());
-        stage.until_problem(B, "`recover`").await;
-        stage.until_problem(C, "`recover`").await;
+        stage.until_problem(B, "no other voter answers").await;
+        stage.until_problem(C, "has lost its storage").await;
         assert_refused(
             stage.node(C).init().await,
             ErrorKind::AlreadyInitialized,

@@ -24,6 +24,7 @@ async fn is_served_by_lease(stage: &Stage) -> bool {
 fn restarted_follower_keeps_its_promise() {
     tell(async |stage| {
         stage.found_with(3, long_leases).await;
+        stage.forbid_relays();
         stage.cut(A, B);
         sleep(TIMEOUT * 12).await;
 

@@ -86,6 +86,7 @@ fn entry_of_the_current_term_commits_those_before_it() {
         stage.start(D).await;
         stage.start(E).await;
         stage.favour(E);
+        stage.hold(|frame| is!(frame, Rpc::FetchRequest { .. }));
         let campaigns = stage.watch_campaigns(E);
         sleep(TIMEOUT * 10).await;
         assert!(campaigns.count() > 0 && stage.leader().is_none());

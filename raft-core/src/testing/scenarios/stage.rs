@@ -13,7 +13,7 @@ pub use tokio::time::{Instant, sleep};
 pub(super) use super::interceptors::is;
 pub use super::interceptors::{Frame, Interceptor};
 use crate::format::{Batch, Body, HardState, LogId, Stamp, seal};
-pub use crate::protocol::{Message, Rpc};
+pub use crate::protocol::{Admission, Message, Rpc};
 pub(super) use crate::rare::Rare;
 use crate::testing::rig::{self, Cluster, Seen};
 pub use crate::testing::rig::{Crash, Setup, address};
@@ -29,6 +29,7 @@ pub const E: u64 = 5;
 pub const MILLI: Duration = Duration::from_millis(1);
 /// The election timeout. A frame takes one millisecond.
 pub const TIMEOUT: Duration = Duration::from_millis(100);
+pub const FOR_EVER: Duration = Duration::from_secs(86_400);
 pub const HEARTBEAT: Duration = Duration::from_millis(20);
 
 pub fn config() -> Config {
@@ -179,6 +180,14 @@ impl Stage {
         self.watch(move |frame| frame.from == id && is!(frame, Rpc::VoteRequest { .. }))
     }
 
+    /// No node offers to relay, so that a cut link stays cut.
+    pub fn forbid_relays(&self) {
+        self.hold(|frame| {
+            let Message::Admission(Admission::Presence(it)) = frame.message() else { return false };
+            it.relays_to.is_some()
+        });
+    }
+
     /// Hands frames over now, whatever is cut or held, and lets them take effect.
     pub async fn replay(&self, frames: &[Frame]) {
         frames.iter().for_each(|frame| frame.deliver(self));
@@ -219,6 +228,19 @@ impl Stage {
         let write = tokio::spawn(async move { cluster.write(id, size).await });
         sleep(MILLI).await;
         write
+    }
+
+    /// Begins a write at each heartbeat, whether or not the last has ended, until it is aborted.
+    pub fn keep_writing(&self, id: u64, size: usize) -> JoinHandle<()> {
+        let cluster = self.cluster.clone();
+        tokio::spawn(async move {
+            let mut writes = tokio::task::JoinSet::new();
+            loop {
+                let cluster = cluster.clone();
+                writes.spawn(async move { cluster.write(id, size).await });
+                sleep(HEARTBEAT).await;
+            }
+        })
     }
 
     /// How many commands a read sees. The rig fails the story if that is stale.
@@ -297,6 +319,23 @@ impl Stage {
             views.all(|it| (it.term, it.leader, it.applied_index, it.joint) == goal)
         })
         .await;
+    }
+
+    /// Each of these nodes writes and reads, within the 20 election timeouts that are promised.
+    pub async fn assert_served(&self, ids: &[u64]) {
+        let deadline = Instant::now() + TIMEOUT * 20;
+        for &id in ids {
+            let calls = async || {
+                self.write(id, 0).await?;
+                self.get(id, Consistency::Linearizable).await
+            };
+            while !matches!(tokio::time::timeout(TIMEOUT * 2, calls()).await, Ok(Ok(_))) {
+                if Instant::now() >= deadline {
+                    self.give_up(&format!("node {id} serves")).await;
+                }
+                sleep(HEARTBEAT).await;
+            }
+        }
     }
 
     pub async fn until_problem(&self, id: u64, words: &str) {
