@@ -49,8 +49,11 @@
 //! ```
 
 mod codec;
+mod guarded;
 mod machine;
 mod network;
+mod placement;
+mod size;
 mod storage;
 
 pub use machine::{InMemory, State};

@@ -1,17 +1,21 @@
 //! A state machine made from a plain value.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fmt, mem};
 
 use raft_core::{
-    BoxError, Context, Digest, DigestFuture, PartName, Service, SessionId, Snapshot, StateMachine,
-    StoredSnapshot, async_trait,
+    BoxError, Context, Digest, DigestFuture, PartName, Restored, Service, SessionId, Snapshot,
+    StateMachine, StoredSnapshot, async_trait, encoding,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::task::spawn_blocking;
 
 use crate::codec;
+use crate::guarded::{Guarded, blocking};
+use crate::placement::Variants;
+use crate::size::Size;
 
 /// The one part of a snapshot.
 const PART: &str = "state";
@@ -19,8 +23,11 @@ const PART: &str = "state";
 /// A service's whole state, and its logic. The [crate's docs](crate) have an example.
 ///
 /// The methods must be deterministic: take the time from [`Context`], and let no result depend on
-/// the order of a `HashMap`. They run on the async runtime, so they must not block. A panic stops
-/// the node.
+/// the order of a `HashMap`. A panic stops the node.
+///
+/// They run on a blocking thread, so a slow one delays no heartbeat. The exception is a flood of
+/// over 5,000 calls a second, whose enum variants run on the async runtime until a call is slow.
+/// So give slow work a variant of its own.
 ///
 /// Whatever a result depends on must be serialized: a snapshot loses a skipped field. To change the
 /// type, keep its old snapshots readable, as an added optional field does. An older node drops a
@@ -32,6 +39,10 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Names this kind of state, such as `"counter"`, in at most 200 bytes. A node refuses a
     /// storage, a snapshot or a cluster with another name, so the name is permanent.
     const FORMAT: &str;
+
+    /// Whether replicas differ if a sequence has the same items in another order. Serde shows a
+    /// `HashSet` or a `BinaryHeap` as a sequence too, so set it only if the state has none.
+    const ORDERED: bool = false;
 
     /// Applies a committed command. To reject it, say so in the response.
     fn apply(
@@ -51,27 +62,29 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
 
 /// A [`StateMachine`] that keeps a [`State`] in memory.
 ///
-/// A snapshot is a clone, written out as MessagePack while applying goes on (§5.1). Applying waits
-/// for the clone itself, so give a large state copy-on-write collections.
+/// A snapshot is a clone, written out as MessagePack while applying goes on (§5.1), and then decoded
+/// again as a check. A digest is taken of a clone too. Applying waits for the clone itself, so give
+/// a large state copy-on-write collections.
 ///
-/// The node stops if the state does not encode, or a snapshot does not decode. After a command has
-/// panicked, nothing reads the state that it left.
+/// If the state does not encode, or would not decode, the node keeps its log and
+/// [reports it](raft_core::Status::snapshot_problem). After a command has panicked, nothing reads
+/// the state that it left.
 pub struct InMemory<T> {
     initial: T,
-    /// This lock is poisoned by a panic, which may have left half a command behind.
-    current: Arc<RwLock<T>>,
+    current: Arc<Guarded<T>>,
+    size: Arc<Size>,
 }
 
-fn torn<T>(_: PoisonError<T>) -> BoxError {
-    "a command panicked, so the state may hold half of it".into()
-}
+// A panic marks the state as torn, so nobody sees what it left.
+impl<T: UnwindSafe> UnwindSafe for InMemory<T> {}
+impl<T: RefUnwindSafe> RefUnwindSafe for InMemory<T> {}
 
 impl<T: State> InMemory<T> {
     /// A state machine that is `initial` before the first command. Every node must be given the
     /// same value, on every start.
     #[must_use]
     pub fn new(initial: T) -> Self {
-        Self { current: Arc::new(RwLock::new(initial.clone())), initial }
+        Self { current: Guarded::new(initial.clone()), initial, size: Arc::default() }
     }
 }
 
@@ -79,6 +92,34 @@ impl<T: State + Default> Default for InMemory<T> {
     fn default() -> Self {
         Self::new(T::default())
     }
+}
+
+type Batch<T> = Vec<(Context, <<T as State>::Service as Service>::Command)>;
+
+/// The node knows only the batch, so a panic is passed on with its command's index.
+fn apply_all<T: State>(state: &mut T, batch: Batch<T>) -> Vec<<T::Service as Service>::Response> {
+    let mut index = Default::default();
+    let apply = |(context, command): (Context, _)| {
+        index = context.index();
+        state.apply(context, command)
+    };
+    catch_unwind(AssertUnwindSafe(|| batch.into_iter().map(apply).collect())).unwrap_or_else(
+        |panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+            resume_unwind(Box::new(format!("the command at entry {index} panicked: {text}")))
+        },
+    )
+}
+
+async fn try_restoring<T: State>(
+    frozen: Arc<T>,
+    stored: StoredSnapshot,
+) -> Result<Restored, BoxError> {
+    let restored = codec::decode::<T>(stored.part(PART)?.stream()).await;
+    // Dropping a large state takes time too.
+    let compare = move || Ok(encoding::difference(&*frozen, &restored?));
+    Ok(blocking(compare).await?.map_or(Restored::Same, Restored::Different))
 }
 
 #[async_trait]
@@ -91,43 +132,66 @@ impl<T: State> StateMachine for InMemory<T> {
 
     async fn apply(
         &self,
-        batch: Vec<(Context, <T::Service as Service>::Command)>,
+        batch: Batch<T>,
     ) -> Result<Vec<<T::Service as Service>::Response>, BoxError> {
-        let mut state = self.current.write().map_err(torn)?;
-        Ok(batch.into_iter().map(|(context, command)| state.apply(context, command)).collect())
+        let variants = Variants::of(batch.iter().map(|(_, command)| command));
+        self.current.apply(variants, batch.len(), |state| apply_all(state, batch)).await
     }
 
     async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
-        self.current.write().map_err(torn)?.end_session(context, session);
-        Ok(())
+        self.current.write(move |state| state.end_session(context, session)).await
     }
 
     async fn query(
         &self,
         query: <T::Service as Service>::Query,
     ) -> Result<<T::Service as Service>::Answer, BoxError> {
-        Ok(self.current.read().map_err(torn)?.query(query))
+        self.current.query(Variants::of([&query]), |state| state.query(query)).await
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
-        let current = Arc::clone(&self.current);
-        let frozen =
-            spawn_blocking(move || current.read().map(|it| it.clone()).map_err(torn)).await??;
-        Ok(Snapshot::new().stream(PartName::new(PART)?, codec::encode(Arc::new(frozen), || ())))
+        let frozen = Arc::new(self.current.read(T::clone).await?);
+        let (is_new_form, size) = (Arc::new(AtomicBool::new(false)), self.size.clone());
+        let note_new_form = is_new_form.clone();
+        let chunks = codec::encode(frozen.clone(), move || note_new_form.store(true, Relaxed));
+        let snapshot = Snapshot::new().stream(PartName::new(PART)?, chunks);
+        let snapshot = snapshot.check(async move |stored| {
+            size.set(stored.part(PART)?.size());
+            Ok(Restored::FromVersion(if is_new_form.load(Relaxed) { 2 } else { 1 }))
+        });
+        Ok(snapshot.check(|stored| try_restoring(frozen, stored)))
     }
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
         let restored = match snapshot {
-            Some(snapshot) => codec::decode(snapshot.part(PART)?.stream()).await?,
+            Some(snapshot) => {
+                self.size.set(snapshot.part(PART)?.size());
+                codec::decode(snapshot.part(PART)?.stream()).await?
+            }
             None => self.initial.clone(),
         };
-        let replaced = mem::replace(&mut *self.current.write().map_err(torn)?, restored);
-        Ok(spawn_blocking(move || drop(replaced)).await?)
+        let replaced = self.current.write(|state| mem::replace(state, restored)).await?;
+        blocking(move || {
+            drop(replaced);
+            Ok(())
+        })
+        .await
     }
 
     async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
-        let frozen = self.current.read().map_err(torn)?.clone();
-        Ok(Some(Box::pin(async { spawn_blocking(move || Digest::of(&frozen)).await? })))
+        let (frozen, size) = (self.current.read(T::clone).await?, self.size.clone());
+        Ok(Some(Box::pin(blocking(move || {
+            size.count_all(&frozen);
+            if T::ORDERED { Digest::of_ordered(&frozen) } else { Digest::of(&frozen) }
+        }))))
+    }
+
+    async fn size(&self) -> Result<Option<u64>, BoxError> {
+        Ok(self.size.get(&self.current).await)
+    }
+
+    async fn close(&self) {
+        self.current.settle().await;
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use tokio::sync::{RwLock, oneshot};
 
 use crate::config::Size;
-use crate::format::Item;
+use crate::format::{Item, Versions};
 use crate::node::runtime::{Mailbox, SpinPermit, catching, panicked};
 use crate::node::shared::{CALL_COST, Event, Reply, Shared};
 use crate::{Config, Error, ErrorKind, Indexed, Result, Service, StateMachine};
@@ -27,10 +27,10 @@ pub fn cost(item: &Item) -> usize {
 }
 
 /// A committed entry that does not decode would stop every node, so none may enter the log.
-/// Returns the version of the service that the item needs.
-pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<u32> {
+/// Returns the versions that the cluster must have reached for it.
+pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<Versions> {
     let invalid = |message: String| Err(Error::new(ErrorKind::InvalidRequest, message));
-    let Some(command) = item.command() else { return Ok(0) };
+    let Some(command) = item.command() else { return Ok(Versions { service: 0, stored: 1 }) };
     let (size, limit) = (command.len() as u64, config.max_command_size);
     if Size(size) > limit {
         let message = format!("the command has {size} bytes, but max_command_size is {}", limit.0);
@@ -39,10 +39,12 @@ pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<u32> {
     if matches!(item, Item::SessionCommand(request, _) if request.sequence() == 0) {
         return invalid("sequence numbers start at 1".into());
     }
-    let decode = || crate::encoding::proposed(|| S::decode_command(command.clone())).0;
-    let version = || decode().map(|it| S::version_needed(&it));
-    match catch_unwind(AssertUnwindSafe(version)) {
-        Ok(Ok(version)) => Ok(version),
+    let versions = || {
+        let (command, stored) = crate::encoding::proposed(|| S::decode_command(command.clone()));
+        command.map(|command| Versions { service: S::version_needed(&command), stored })
+    };
+    match catch_unwind(AssertUnwindSafe(versions)) {
+        Ok(Ok(versions)) => Ok(versions),
         Ok(Err(cause)) => invalid(format!("the command does not decode: {cause}")),
         Err(panic) => Err(panicked(ErrorKind::InvalidRequest, &*panic)),
     }
@@ -63,10 +65,16 @@ impl<S: Service> ServiceState<S> {
         item: Item,
     ) -> Result<Indexed<Option<S::Response>>> {
         let refusal = |error| shared.refusal(error);
-        let version = check_item::<S>(&item, &shared.config).map_err(refusal)?;
-        if version > 0 {
+        let needed = check_item::<S>(&item, &shared.config).map_err(refusal)?;
+        if needed.service > 0 {
             // Boxed, to keep every other write's future small.
-            Box::pin(shared.require_service_version(version)).await.map_err(refusal)?;
+            Box::pin(shared.require_service_version(needed.service)).await.map_err(refusal)?;
+        }
+        if needed.stored > 1 {
+            let explain =
+                |error: Error| error.context("the first release would misread this command");
+            let moved = Box::pin(shared.require_stored_version(needed.stored)).await;
+            moved.map_err(explain).map_err(refusal)?;
         }
         let (reply, answer) = oneshot::channel();
         shared.admit(cost(&item), &self.proposals, (item, reply)).map_err(refusal)?;

@@ -19,8 +19,10 @@ use crate::protocol::Comparison;
 use crate::snapshot::Held;
 use crate::{
     Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
-    StateMachine,
+    StateMachine, Status,
 };
+
+const MAX_IGNORED_FIELDS: usize = 16;
 
 pub enum Job {
     /// With each batch, whether a caller here waits for it.
@@ -261,7 +263,10 @@ impl<S: Service> Applier<S> {
 
     #[inline]
     fn push_command(&mut self, context: Context, command: Bytes) -> Result<()> {
-        let (command, _) = crate::encoding::committed(|| S::decode_command(command));
+        let (command, findings) = crate::encoding::committed(|| S::decode_command(command));
+        if !findings.ignored.is_empty() {
+            self.report_ignored(context.index(), findings.ignored);
+        }
         let command = command.map_err(|cause| {
             let message = format!(
                 "committed entry {} does not decode: {cause}; run a version of the service that \
@@ -272,6 +277,19 @@ impl<S: Service> Applier<S> {
         })?;
         self.commands.push((context, command));
         Ok(())
+    }
+
+    #[cold]
+    fn report_ignored(&self, index: Index, fields: Vec<String>) {
+        for field in fields {
+            let is_news = self.shared.status.read(|Status { ignored_fields: known, .. }| {
+                known.len() < MAX_IGNORED_FIELDS && !known.contains(&field)
+            });
+            if is_news {
+                tracing::warn!(%index, ?field, "ignored a field that this release does not know");
+                self.shared.status.update(|status| status.ignored_fields.push(field));
+            }
+        }
     }
 
     async fn end_session(&mut self, index: Index, unix_millis: u64, id: SessionId) -> Result<()> {

@@ -51,7 +51,8 @@ async fn check(held: Held, checks: Vec<Check>, shared: &Shared) -> Result<Writte
             Restored::FromVersion(needed) if needed <= held.manifest.membership.versions.stored => {
             }
             Restored::FromVersion(needed) => {
-                let moved = shared.require_stored_version(needed).await;
+                let explain = |error: Error| error.context("an older release would misread it");
+                let moved = shared.require_stored_version(needed).await.map_err(explain);
                 return Ok(moved.map_or_else(Written::Rejected, |()| Written::Early));
             }
         }
