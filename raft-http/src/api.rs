@@ -25,6 +25,7 @@ pub(crate) const MEMBERS: &str = "/raft/v1/members";
 pub(crate) const VOTERS: &str = "/raft/v1/voters";
 pub(crate) const TRANSFER: &str = "/raft/v1/transfer";
 pub(crate) const SNAPSHOT: &str = "/raft/v1/snapshot";
+pub(crate) const VERIFY: &str = "/raft/v1/verify";
 /// A member's id follows.
 pub(crate) const MEMBER: &str = "/raft/v1/members/";
 pub(crate) const UI: &str = "/raft/ui";

@@ -32,6 +32,7 @@ enum Route {
     SetVoters,
     Transfer,
     Snapshot,
+    Verify,
 }
 
 impl Route {
@@ -50,6 +51,7 @@ impl Route {
             api::VOTERS => ("PUT", Self::SetVoters),
             api::TRANSFER => ("POST", Self::Transfer),
             api::SNAPSHOT => ("POST", Self::Snapshot),
+            api::VERIFY => ("POST", Self::Verify),
             other => {
                 let id = other.strip_prefix(api::MEMBER).ok_or_else(|| ApiError::no_route(path))?;
                 let invalid = |_| ApiError::invalid(format!("{id:?} is not a node id"));
@@ -87,7 +89,8 @@ async fn answer(
         Route::Health => return health(&node.status()),
         Route::Live => return live(&node.status()),
         Route::Cluster => {
-            return Ok(json_response(&cluster::gather(&shared.peers, node.status()).await));
+            let own = cluster::own_status(shared, node);
+            return Ok(json_response(&cluster::gather(&shared.peers, own).await));
         }
         Route::Metrics => return metrics::response(shared, node, request.headers()),
         Route::Ui => return Ok(ui::response()),
@@ -102,6 +105,7 @@ async fn answer(
             let index = node.snapshot().await?;
             return Ok(json_response(&api::SnapshotTaken { id: node.id(), index }));
         }
+        Route::Verify => return Ok(json_response(&node.verify().await?)),
         Route::Status => {}
         Route::Init => match read_json(shared, request, r#"{"force":true} or {}"#).await? {
             api::Init { force: true } => node.force_init().await?,
@@ -116,7 +120,7 @@ async fn answer(
             node.set_voters(read_json::<Vec<NodeId>>(shared, request, "[4,5,6]").await?).await?;
         }
     }
-    Ok(json_response(&node.status()))
+    Ok(json_response(&cluster::own_status(shared, node)))
 }
 
 async fn read_json<T: DeserializeOwned>(
@@ -140,13 +144,13 @@ fn parse_json<T: DeserializeOwned>(body: &[u8]) -> Result<T, String> {
 /// Anyone may ask, so it tells no more than whether this node can serve.
 fn health(status: &Status) -> Result<Response<Body>, ApiError> {
     let unready = match status.role {
+        _ if status.ready => return Ok(json_response(&json!({ "ready": true }))),
         Role::Waiting => "this node is not a member of a cluster yet",
         Role::Removed => "this node was removed from the cluster",
+        _ if status.disk_stalled => "this node's disk is stalled",
+        _ if status.state_machine_stalled => "this node's state machine is stalled",
         _ if status.leader.is_none() => "this node knows no leader",
-        _ if status.member(status.id).is_some_and(|member| member.rejoining) => {
-            "this node is catching up"
-        }
-        _ => return Ok(json_response(&json!({ "ready": true }))),
+        _ => "this node is catching up, or shutting down",
     };
     Err(ApiError::of(ErrorKind::NoLeader, unready))
 }

@@ -4,29 +4,46 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use hyper::Method;
-use raft_core::{Member, Status};
+use raft_core::{Member, Node, Status};
 use tokio::time::timeout;
 
+use super::Shared;
 use crate::address::Address;
 use crate::api;
+use crate::credentials::Tls;
 use crate::pool::{Call, Pool};
-use crate::report::{Cluster, NodeReport, NodeStatus};
+use crate::report::{Cluster, NodeReport, NodeStatus, OwnStatus, Resources};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
+pub(super) fn own_status(shared: &Shared, node: &Node) -> OwnStatus {
+    let metrics = node.metrics();
+    let expiries = shared.credentials.tls.iter().flat_map(Tls::expiries);
+    let resources = Resources {
+        log_bytes: metrics.log_bytes,
+        snapshot_bytes: metrics.snapshot_bytes,
+        state_bytes: metrics.state_bytes,
+        disk_free_bytes: metrics.free_bytes,
+        certificate_expiry: expiries.map(|(_, at)| at).min(),
+    };
+    OwnStatus { status: node.status(), resources }
+}
+
 /// Asks every member that `own` lists.
-pub(super) async fn gather(peers: &Pool, own: Status) -> Cluster {
-    let answers = join_all(own.members.iter().map(|member| ask(peers, &own, member))).await;
+pub(super) async fn gather(peers: &Pool, own: OwnStatus) -> Cluster {
+    let (own_word, own) = (NodeStatus::of(&own), own.status);
+    let answers = own.members.iter().map(|member| ask(peers, &own_word, member));
+    let answers = join_all(answers).await;
     // A connection that gave no answer may be dead without knowing it.
     let answered = own.members.iter().zip(&answers).filter(|(_, answer)| answer.is_ok());
     let answered: Vec<_> = answered.map(|(member, _)| &member.address).collect();
     peers.retain(|address| answered.contains(&&address.to_string()));
-    judge(own, answers)
+    judge(own, own_word, answers)
 }
 
-async fn ask(peers: &Pool, own: &Status, member: &Member) -> Result<NodeStatus, String> {
+async fn ask(peers: &Pool, own: &NodeStatus, member: &Member) -> Result<NodeStatus, String> {
     if member.id == own.id {
-        return Ok(NodeStatus::of(own));
+        return Ok(own.clone());
     }
     let address = Address::parse(&member.address).map_err(|cause| cause.to_string())?;
     let status =
@@ -44,8 +61,7 @@ async fn ask(peers: &Pool, own: &Status, member: &Member) -> Result<NodeStatus, 
 }
 
 /// `answers` is in the order of `own.members`.
-fn judge(own: Status, answers: Vec<Result<NodeStatus, String>>) -> Cluster {
-    let own_word = NodeStatus::of(&own);
+fn judge(own: Status, own_word: NodeStatus, answers: Vec<Result<NodeStatus, String>>) -> Cluster {
     let statuses = || answers.iter().flatten().chain([&own_word]);
     let term = statuses().map(|status| status.term).max().unwrap_or(own.term);
     let leader = statuses().find(|status| status.leads() && status.term == term);
@@ -76,7 +92,7 @@ fn judge(own: Status, answers: Vec<Result<NodeStatus, String>>) -> Cluster {
         problems.extend(problem.iter().map(|problem| format!("node {id}: {problem}")));
     }
     let (healthy, leader) = (problems.is_empty(), leader.map(|leader| leader.id));
-    Cluster {
+    let mut cluster = Cluster {
         healthy,
         problems,
         database_id: own.database_id,
@@ -85,7 +101,9 @@ fn judge(own: Status, answers: Vec<Result<NodeStatus, String>>) -> Cluster {
         seen_from: own.id,
         nodes,
         rest: Default::default(),
-    }
+    };
+    cluster.note_ailments();
+    cluster
 }
 
 fn problem(member: &Member, status: &NodeStatus, leader: Option<&NodeStatus>) -> Option<String> {

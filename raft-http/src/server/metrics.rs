@@ -122,6 +122,7 @@ impl Collector for Scrape {
         describe_status(page, &self.status)?;
         describe_followers(page, &self.status)?;
         describe_work(page, &self.metrics)?;
+        describe_data(page, &self.status, &self.metrics)?;
         page.gauge("http_connections", "Open connections, peer links aside", self.connections)?;
         page.gauge("http_peer_links", "Incoming peer links", self.links)?;
         page.gauge("http_requests", "Requests of the service under way", self.requests)?;
@@ -155,6 +156,14 @@ fn describe_status(page: &mut Page<'_>, status: &Status) -> fmt::Result {
     page.family("members", "Members of the cluster", "role", members)?;
     page.gauge("node_id", "This node's id", status.id)?;
     page.gauge("has_leader", "1 if this node knows a leader", status.leader.is_some())?;
+    page.gauge("ready", "1 if this node has caught up and can serve", status.ready)?;
+    page.gauge("disk_stalled", "1 while a write to storage hangs", status.disk_stalled)?;
+    page.gauge("state_machine_stalled", "1 while applying hangs", status.state_machine_stalled)?;
+    page.gauge("relayed", "1 if a peer relays to the leader", status.relayed_by.is_some())?;
+    page.gauge("stored_version", "The version of the stored formats", status.stored_version)?;
+    let newest = status.wire_versions.iter();
+    let newest = newest.map(|(id, [_, newest])| (id, ConstGauge::new(u64::from(*newest))));
+    page.family("wire_version", "The newest wire version that a member speaks", "member", newest)?;
     page.gauge("joint", "1 while a change of voters is under way", status.joint)?;
     page.gauge("term", "The latest term seen", status.term)?;
     page.gauge("commit_index", "The last entry known to be committed", status.commit_index)?;
@@ -173,6 +182,8 @@ fn describe_followers(page: &mut Page<'_>, status: &Status) -> fmt::Result {
         |it: &FollowerStatus| status.last_log_index.get().saturating_sub(it.synced_index.get());
     each("follower_lag_entries", "Entries that a follower has yet to sync", &lag)?;
     each("follower_reachable", "1 if a follower answers the leader", &|it| it.reachable.into())?;
+    each("follower_stalled", "1 while its disk or state machine hangs", &|it| it.stalled.into())?;
+    each("follower_relayed", "1 if a peer relays to it", &|it| it.relayed_by.is_some().into())?;
     each("follower_receiving_snapshot", "1 while it is sent a snapshot", &|it| {
         it.receiving_snapshot.into()
     })
@@ -196,6 +207,38 @@ fn describe_work(page: &mut Page<'_>, metrics: &Metrics) -> fmt::Result {
     page.histogram("commit_latency_seconds", "From append to commit", &metrics.commit_latency)?;
     page.histogram("sync_latency_seconds", "Of each synced write", &metrics.sync_latency)?;
     page.histogram("apply_latency_seconds", "Of applying each batch", &metrics.apply_latency)
+}
+
+fn describe_data(page: &mut Page<'_>, status: &Status, metrics: &Metrics) -> fmt::Result {
+    page.gauge("log_bytes", "Bytes of log in storage", metrics.log_bytes)?;
+    page.gauge("snapshot_bytes", "Bytes of snapshots in storage", metrics.snapshot_bytes)?;
+    // A figure that the backend does not know is left out: 0 would read as a full disk.
+    if let Some(bytes) = metrics.state_bytes {
+        page.gauge("state_bytes", "Bytes of state", bytes)?;
+    }
+    if let Some(bytes) = metrics.free_bytes {
+        page.gauge("disk_free_bytes", "Bytes that the storage has left", bytes)?;
+    }
+    page.gauge(
+        "replicas_differ",
+        "1 while states are known to differ",
+        status.divergence.is_some(),
+    )?;
+    page.gauge("verified_index", "The last entry with equal states", status.verified_index)?;
+    page.counter("verifications", "Comparisons of the members' states", metrics.verifications)?;
+    page.counter("divergences", "Comparisons that found a difference", metrics.divergences)?;
+    page.counter(
+        "snapshots_rejected",
+        "Snapshots that did not restore",
+        metrics.snapshots_rejected,
+    )?;
+    page.counter(
+        "entries_skipped",
+        "Entries skipped on an operator's word",
+        metrics.entries_skipped,
+    )?;
+    let ignored = status.ignored_fields.len() as u64;
+    page.gauge("ignored_fields", "Fields of commands that this node does not know", ignored)
 }
 
 struct Page<'a>(DescriptorEncoder<'a>);

@@ -6,7 +6,7 @@ use raft_http::{Client, Credentials, HttpNetwork, NetworkBuilder};
 use crate::routes::echo;
 use crate::support::*;
 
-const GUARDED: [&str; 14] = [
+const GUARDED: [&str; 15] = [
     "GET /raft/v1/link",
     "GET /raft/v1/status",
     "GET /raft/v1/cluster",
@@ -19,6 +19,7 @@ const GUARDED: [&str; 14] = [
     "PUT /raft/v1/voters",
     "POST /raft/v1/transfer",
     "POST /raft/v1/snapshot",
+    "POST /raft/v1/verify",
     "GET /raft/v1/health/../status",
     "GET /raft/unknown",
 ];

@@ -1,8 +1,10 @@
+use std::cell::Cell;
 use std::time::Duration;
 
 use futures::future::join_all;
 use raft_core::{Consistency, ErrorKind, MemberChange, Service};
 use raft_http::{Client, HttpNetwork};
+use raft_memstore::MemStorage;
 
 use crate::support::*;
 
@@ -214,4 +216,67 @@ async fn serving_clients_is_opt_in() {
     let connect = Client::<Journal>::builder().timeout(Duration::from_secs(2)).connect([address]);
     assert_mentions(connect.await.unwrap_err(), "serve_clients");
     assert_mentions(Client::<Journal>::connect(["node1"]).await.unwrap_err(), "no port");
+}
+
+#[tokio::test]
+async fn a_client_leaves_a_leader_whose_disk_or_state_machine_hangs_for_good() {
+    for disk in [true, false] {
+        let (nodes, faults) = faulty_cluster().await;
+        let client = Client::<Journal>::builder().timeout(PATIENCE);
+        let client = client.connect([&nodes[0].address]).await.unwrap();
+        assert_eq!(client.propose("x".into()).await.unwrap(), 1);
+        if disk { &faults[0].disk_hangs } else { &faults[0].apply_hangs }.send_replace(true);
+        let mut total = 1;
+        until("another leader", async || {
+            total += 1;
+            assert_eq!(client.propose("x".into()).await.unwrap(), total);
+            nodes[1].status().leader.is_some_and(|leader| leader != nodes[0].id())
+        })
+        .await;
+        assert_eq!(client.propose("x".into()).await.unwrap(), total + 1);
+        assert_eq!(client.query(()).await.unwrap(), total + 1);
+    }
+}
+
+#[tokio::test]
+async fn a_rolling_restart_that_waits_for_readiness_fails_no_write() {
+    // An address that no other test uses, so that nothing takes a port in between.
+    let host = if cfg!(target_os = "linux") { "127.0.0.78" } else { "127.0.0.1" };
+    let bind = async |address: &str| HttpNetwork::bind(address).await.unwrap();
+    let any = format!("{host}:0");
+    let networks = [bind(&any).await, bind(&any).await, bind(&any).await];
+    let addresses = networks.each_ref().map(HttpNetwork::address);
+    let storages = [(); 3].map(|()| MemStorage::new());
+    let run = async |i: usize, network| {
+        start(i as u64 + 1, network, |node| node.storage(storages[i].clone()).join(&addresses))
+            .await
+    };
+    let mut nodes = Vec::new();
+    for (i, network) in networks.into_iter().enumerate() {
+        nodes.push(run(i, network).await);
+    }
+    nodes[0].init().await.unwrap();
+
+    let (client, done) = (client(&addresses[0]).await, Cell::new(false));
+    let writer = async |_| {
+        let mut totals = Vec::new();
+        while !done.get() {
+            totals.push(client.propose("x".into()).await.unwrap());
+        }
+        totals
+    };
+    let restart = async {
+        for i in [0, 1, 2, 0, 1, 2] {
+            nodes[i].shutdown().await.unwrap();
+            let missed = client.propose_indexed(String::new()).await.unwrap().index;
+            nodes[i] = run(i, bind(&addresses[i]).await).await;
+            let health = async || call(&addresses[i], "GET /raft/v1/health", "").await.status;
+            until("readiness", async || health().await == 200).await;
+            assert!(nodes[i].status().applied_index >= missed);
+        }
+        done.set(true);
+    };
+    let mut totals = tokio::join!(join_all((0..8).map(writer)), restart).0.concat();
+    totals.sort_unstable();
+    assert!(totals.into_iter().eq(1..=client.query(()).await.unwrap()));
 }

@@ -38,7 +38,38 @@ function logBar(status, end) {
   return [element("div", "bar", ...stretches), element("div", "indexes", ...labels)];
 }
 
-function memberRow(node, member, end) {
+// Whoever gathered the statuses may not reach this node, so the others' word counts too.
+function linkFacts({ id, status }, statuses) {
+  const asFollower = statuses.flatMap((it) => it.followers).find((it) => it.id === id);
+  const relay = status?.relayed_by ?? asFollower?.relayed_by ?? null;
+  const heard = statuses.map((it) => it.wire_versions?.[id]).find(Boolean);
+  // The first release tells no versions.
+  const versions = status ? status.wire_versions?.[id] ?? [1] : heard;
+  return [
+    ...(versions ? [`speaks wire version ${[...new Set(versions)].join("-")}`] : []),
+    ...(relay === null ? [] : [`reaches the leader through node ${relay}`]),
+  ];
+}
+
+function size(bytes) {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), 4);
+  return power ? `${(bytes / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB` : `${bytes} B`;
+}
+
+function resourceLine(has) {
+  const sizes = [
+    ["log", has.log_bytes],
+    ["snapshots", has.snapshot_bytes],
+    ["state", has.state_bytes],
+    ["free", has.disk_free_bytes],
+  ];
+  const facts = sizes.flatMap(([name, bytes]) => (bytes === null ? [] : `${name} ${size(bytes)}`));
+  const end = has.certificate_expiry && new Date(1000 * has.certificate_expiry).toJSON();
+  if (end) facts.push(`certificate until ${end.slice(0, 10)}`);
+  return element("span", "fact quiet", facts.join(" · "));
+}
+
+function memberRow(node, member, statuses, end) {
   const { status, problem } = node;
   const role = status?.role ?? node.membership;
   const name = element("div", "name",
@@ -48,10 +79,18 @@ function memberRow(node, member, end) {
     const health = !status ? "no answer" : problem ? "unhealthy" : "healthy";
     name.append(element("span", `pill ${problem ? "bad" : "good"}`, health));
   }
+  const ailments = [
+    [status?.disk_stalled, "disk stalled"],
+    [status?.state_machine_stalled, "state machine stalled"],
+    [statuses.some((it) => it.divergence?.odd.includes(node.id)), "state differs"],
+  ];
+  name.append(...ailments.flatMap(([has, word]) => (has ? element("span", "pill bad", word) : [])));
   const facts = Object.entries(member?.metadata ?? {}).map(([key, value]) => `${key}: ${value}`);
   if (member?.priority) facts.unshift(`priority ${member.priority}`);
-  const lines = [node.address, ...facts].map((fact) => element("span", "fact quiet", fact));
+  const lines = [node.address, ...linkFacts(node, statuses), ...facts]
+    .map((fact) => element("span", "fact quiet", fact));
   const log = element("div", "", ...(status ? logBar(status, end) : [element("div", "bar")]));
+  if (status?.resources) log.append(resourceLine(status.resources));
   if (status?.problem) log.append(element("span", "fact bad", status.problem));
   return element("div", "member", element("div", "", name, ...lines), log);
 }
@@ -96,7 +135,9 @@ function show(cluster) {
   const highest = (field) => Math.max(0, ...statuses.map((status) => status[field]));
   const own = statuses.find((status) => status.id === cluster.seen_from);
   const voters = cluster.nodes.filter((node) => node.membership === "voter");
-  const database = cluster.database_id ? `database ${cluster.database_id}` : "no database";
+  const database = cluster.database_id
+    ? `database ${cluster.database_id} · stored version ${own.stored_version}`
+    : "no database";
   const changing = own.joint ? " · voters are changing" : "";
 
   showVerdict(cluster.healthy ? "Healthy" : "Unhealthy", cluster.problems);
@@ -106,7 +147,8 @@ function show(cluster) {
   byId("voters").textContent = `${voters.filter((node) => !node.problem).length} of ${voters.length}`;
   byId("committed").textContent = count(highest("commit_index"));
   byId("members").replaceChildren(...cluster.nodes.map((node) =>
-    memberRow(node, own.members.find((member) => member.id === node.id), highest("last_log_index"))));
+    memberRow(node, own.members.find((member) => member.id === node.id), statuses,
+      highest("last_log_index"))));
   showRate(highest("commit_index"));
   showElections(statuses);
 }

@@ -1,3 +1,4 @@
+mod faults;
 mod log;
 mod proxy;
 mod request;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::process::Command;
 use tokio::time::{sleep, timeout};
 
+pub use faults::{Faults, faulty_cluster};
 pub use log::Log;
 pub use proxy::{Mode, Proxy};
 pub use request::{Reply, call, connect, exchange, read_head, request};
@@ -150,6 +152,11 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 /// Runs `raftctl`. Gives its output, or its output and complaint if it failed.
 pub async fn raftctl(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<String, String> {
+    let (exit, text) = raftctl_exit(args).await;
+    if exit == 0 { Ok(text) } else { Err(text) }
+}
+
+pub async fn raftctl_exit(args: impl IntoIterator<Item: AsRef<OsStr>>) -> (i32, String) {
     let run = Command::new(env!("CARGO_BIN_EXE_raftctl"))
         .args(args)
         .env_clear()
@@ -157,7 +164,7 @@ pub async fn raftctl(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Stri
         .output();
     let output = timeout(PATIENCE, run).await.unwrap().unwrap();
     let [out, err] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
-    if output.status.success() { Ok(out) } else { Err(out + &err) }
+    (output.status.code().unwrap(), out + &err)
 }
 
 #[track_caller]
