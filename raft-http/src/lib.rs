@@ -4,6 +4,7 @@
 //! - [`Server`] answers the admin routes, the metrics and the status page. Your own routes can be
 //!   [attached](Server::attach) to it, and answer with [`ApiError`] and [`json_response`].
 //! - [`Client`] calls a cluster from another process, with exactly-once writes.
+//! - [`Admin`] operates one from another process, as `raftctl` does.
 //! - [`Credentials`] and [`Limits`] keep strangers and overload out.
 //!
 //! ```
@@ -25,6 +26,7 @@
 //!   versions of `tower-service`, now 0.3, so a new one there can break code that uses it.
 
 mod address;
+mod admin;
 mod api;
 mod body;
 #[cfg(feature = "cli")]
@@ -45,6 +47,7 @@ mod text;
 
 pub use http;
 
+pub use admin::Admin;
 pub use body::Body;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -4,7 +4,6 @@ use std::io;
 use std::path::Path;
 
 use http_body_util::BodyExt;
-use hyper::Method;
 use hyper::body::Body as _;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use raft_core::{BackupInfo, BoxError, offline};
@@ -12,16 +11,14 @@ use tempfile::NamedTempFile;
 use tokio::fs::File;
 use tokio::io::{AsyncWriteExt, BufReader, BufWriter};
 
-use super::output::{say, spinner};
-use super::remote::Remote;
-use crate::api;
-use crate::pool::Call;
+use super::output::{patiently, say};
+use crate::Admin;
 use crate::text::{about, with_causes};
 
 const BUFFER: usize = 1 << 20;
 
 /// The name appears only once all of the backup is on disk and has been read back.
-pub(super) async fn save(remote: &Remote, path: &Path, replace: bool) -> Result<(), BoxError> {
+pub(super) async fn save(admin: &Admin, path: &Path, replace: bool) -> Result<(), BoxError> {
     let shown = path.display();
     match path.metadata() {
         Ok(found) if !found.is_file() => {
@@ -36,7 +33,7 @@ pub(super) async fn save(remote: &Remote, path: &Path, replace: bool) -> Result<
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
     let partial = NamedTempFile::with_prefix_in(".raftctl-partial-", folder).map_err(unwritable)?;
     let info = tokio::select! {
-        info = download(remote, &partial) => info,
+        info = download(admin, &partial) => info,
         Ok(()) = tokio::signal::ctrl_c() => Err("interrupted".into()),
     };
     let info = info.map_err(|cause| format!("{shown} was not saved: {cause}"))?;
@@ -52,13 +49,8 @@ pub(super) async fn save(remote: &Remote, path: &Path, replace: bool) -> Result<
     ))
 }
 
-async fn download(remote: &Remote, partial: &NamedTempFile) -> Result<BackupInfo, BoxError> {
-    let address = remote.member().await?;
-    let waiting = spinner(format!("Waiting for a snapshot on {address}"));
-    let mut body =
-        remote.pool.send(&address, Call::new(Method::GET, api::BACKUP)).await?.into_body();
-    drop(waiting);
-
+async fn download(admin: &Admin, partial: &NamedTempFile) -> Result<BackupInfo, BoxError> {
+    let mut body = patiently(admin.backup_body()).await?;
     let style = ProgressStyle::with_template(
         "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
     )?;

@@ -1,12 +1,13 @@
 //! `raftctl`.
 
+mod access;
 mod backup;
 mod certs;
 mod lists;
 mod operation;
 mod output;
-mod remote;
 mod status;
+mod verify;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -15,8 +16,8 @@ use clap::{Parser, Subcommand};
 use raft_core::BoxError;
 
 use crate::text::printable;
+use access::Access;
 use operation::{Operation, operate};
-use remote::{Access, Remote};
 
 /// Operates a Raft cluster that uses raft-http.
 #[derive(Parser)]
@@ -33,6 +34,12 @@ enum Command {
     /// Show every member; exit with 1 if the cluster is unhealthy
     Status {
         /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+    },
+    /// Compare the members' states now; exit with 3 if they differ, 1 if any went unchecked
+    Verify {
+        /// Print JSON instead of text
         #[arg(long)]
         json: bool,
     },
@@ -68,11 +75,10 @@ pub fn raftctl() -> ExitCode {
 
 async fn run(Cli { command, access }: Cli) -> Result<ExitCode, BoxError> {
     match command {
-        Command::Status { json } => return status::show(&Remote::new(access)?, json).await,
-        Command::Operation(operation) => operate(&Remote::new(access)?, operation).await?,
-        Command::Backup { file, force } => {
-            backup::save(&Remote::new(access)?, &file, force).await?
-        }
+        Command::Status { json } => return status::show(&access.admin()?, json).await,
+        Command::Verify { json } => return verify::run(&access.admin()?, json).await,
+        Command::Operation(operation) => operate(&access.admin()?, operation).await?,
+        Command::Backup { file, force } => backup::save(&access.admin()?, &file, force).await?,
         Command::Certs(order) => certs::issue(order)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -1,19 +1,12 @@
 //! The commands that change a cluster.
 
-use std::io;
-
 use clap::Subcommand;
-use hyper::Method;
 use raft_core::{BoxError, MemberChange, MemberRole, NodeId};
-use serde::Serialize;
 
 use super::lists::items;
-use super::output::say;
-use super::remote::Remote;
+use super::output::{patiently, say};
+use crate::Admin;
 use crate::address::Address;
-use crate::api;
-use crate::pool::{self, Call};
-use crate::report::NodeStatus;
 
 #[derive(Subcommand)]
 pub(super) enum Operation {
@@ -61,74 +54,69 @@ pub(super) enum Operation {
     },
 }
 
-pub(super) async fn operate(remote: &Remote, operation: Operation) -> Result<(), BoxError> {
-    let set = |change: MemberChange| json_call(Method::POST, api::MEMBERS, &change);
+pub(super) async fn operate(admin: &Admin, operation: Operation) -> Result<(), BoxError> {
+    let mut lines = Vec::new();
+    let ended = patiently(perform(admin, operation, &mut lines)).await;
+    lines.iter().try_for_each(|line| say(line)).and(ended)
+}
+
+/// Adds a line to `done` for each thing that was done, which can be some even if it fails.
+async fn perform(
+    admin: &Admin,
+    operation: Operation,
+    done: &mut Vec<String>,
+) -> Result<(), BoxError> {
     let at = |id, typed: &str| {
-        let address = Address::parse_for(typed, &remote.pool.credentials)?;
-        io::Result::Ok(MemberChange::new(id).address(address.to_string()))
+        let address = Address::parse_for(typed, admin.credentials());
+        address.map(|address| MemberChange::new(id).address(address.to_string()))
     };
-    let (call, done) = match operation {
-        Operation::Init { force } => return init(remote, force).await,
-        Operation::Snapshot => return snapshot(remote).await,
+    let line = match operation {
+        Operation::Init { force } => {
+            let status = admin.found(force).await?;
+            let database = status.database_id.ok_or("the node reports no database")?;
+            let members: Vec<_> = status.members.iter().map(|member| member.id).collect();
+            format!("Founded database {database} with nodes {members:?}.")
+        }
+        Operation::Snapshot => {
+            let taken =
+                |id, index| done.push(format!("Node {id} has a snapshot at index {index}."));
+            return Ok(admin.snapshot_each(taken).await?);
+        }
         Operation::Transfer { id, to } => {
-            let call = json_call(Method::POST, api::TRANSFER, &api::Transfer { to: id.or(to) })?;
-            let api::Transferred { leader } =
-                remote.pool.json(&remote.member().await?, call).await?;
-            return say(&format!("Node {leader} leads."));
+            format!("Node {} leads.", admin.transfer_leadership(id.or(to)).await?)
         }
         Operation::Add { id, address, learner } => {
             let role = if learner { MemberRole::Learner } else { MemberRole::Voter };
-            (set(at(id, &address)?.role(role))?, format!("Node {id} is a {role}."))
+            admin.set_member(at(id, &address)?.role(role)).await?;
+            format!("Node {id} is a {role}.")
         }
         Operation::Remove { id } => {
-            let call = Call::new(Method::DELETE, format!("{}{id}", api::MEMBER));
-            (call, format!("Node {id} is removed, and can be stopped."))
+            admin.remove_member(id).await?;
+            format!("Node {id} is removed, and can be stopped.")
         }
         Operation::Promote { id } => {
-            (set(MemberChange::new(id).role(MemberRole::Voter))?, format!("Node {id} is a voter."))
+            admin.set_member(MemberChange::new(id).role(MemberRole::Voter)).await?;
+            format!("Node {id} is a voter.")
         }
-        Operation::Demote { id } => (
-            set(MemberChange::new(id).role(MemberRole::Learner))?,
-            format!("Node {id} is a learner."),
-        ),
+        Operation::Demote { id } => {
+            admin.set_member(MemberChange::new(id).role(MemberRole::Learner)).await?;
+            format!("Node {id} is a learner.")
+        }
         Operation::Address { id, address } => {
-            (set(at(id, &address)?)?, format!("Node {id} is at {}.", address.trim()))
+            admin.set_member(at(id, &address)?).await?;
+            format!("Node {id} is at {}.", address.trim())
         }
-        Operation::Priority { id, priority } => (
-            set(MemberChange::new(id).priority(priority))?,
-            format!("Node {id} has priority {priority}."),
-        ),
+        Operation::Priority { id, priority } => {
+            admin.set_member(MemberChange::new(id).priority(priority)).await?;
+            format!("Node {id} has priority {priority}.")
+        }
         Operation::Voters { ids } => {
             let parse = |id: &str| id.parse().map_err(|_| format!("{id:?} is not a node id"));
             let ids = items(&ids).map(parse).collect::<Result<Vec<NodeId>, _>>()?;
-            (json_call(Method::PUT, api::VOTERS, &ids)?, format!("The voters are {ids:?}."))
+            admin.set_voters(ids.clone()).await?;
+            format!("The voters are {ids:?}.")
         }
     };
-    remote.patiently::<NodeStatus>(&remote.member().await?, call).await?;
-    say(&done)
-}
-
-async fn init(remote: &Remote, force: bool) -> Result<(), BoxError> {
-    let call = json_call(Method::POST, api::INIT, &api::Init { force })?;
-    let status: NodeStatus = remote.patiently(&remote.founder().await?, call).await?;
-    let database = status.database_id.ok_or("the node reports no database")?;
-    let members: Vec<_> = status.members.iter().map(|member| member.id).collect();
-    say(&format!("Founded database {database} with nodes {members:?}."))
-}
-
-async fn snapshot(remote: &Remote) -> Result<(), BoxError> {
-    let mut failures = Vec::new();
-    for address in &remote.addresses {
-        match remote.patiently(address, Call::new(Method::POST, api::SNAPSHOT)).await {
-            Ok(api::SnapshotTaken { id, index }) => {
-                say(&format!("Node {id} has a snapshot at index {index}."))?
-            }
-            Err(error) => failures.push(pool::from_node(address, error).to_string()),
-        }
-    }
-    if failures.is_empty() { Ok(()) } else { Err(failures.join("; ").into()) }
-}
-
-fn json_call(method: Method, path: &str, body: &impl Serialize) -> serde_json::Result<Call> {
-    Ok(Call::new(method, path).body(serde_json::to_vec(body)?))
+    done.push(line);
+    Ok(())
 }

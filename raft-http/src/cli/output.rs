@@ -14,9 +14,9 @@ pub(super) fn say(line: &str) -> Result<(), BoxError> {
     }
 }
 
-/// It disappears when dropped.
-pub(super) fn spinner(message: String) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(message);
+/// Makes a call that may take long, with a spinner on a terminal.
+pub(super) async fn patiently<T>(call: impl Future<Output = T>) -> T {
+    let spinner = ProgressBar::new_spinner().with_message("Waiting for the cluster");
     spinner.enable_steady_tick(Duration::from_millis(120));
-    spinner
+    call.await
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod admin;
+mod admin_client;
 mod client;
 mod descriptors;
 mod expiry;
