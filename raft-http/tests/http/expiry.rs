@@ -111,3 +111,22 @@ async fn the_metric_follows_a_renewal() {
     files.issue(second);
     until("the new date", async || shows("node", second).await).await;
 }
+
+#[tokio::test]
+async fn raftctl_and_the_page_tell_the_first_day_on_which_a_certificate_ends() {
+    for [own, authority] in [[40, 500], [500, 40]].map(|days| days.map(in_days)) {
+        let files = Files::new(authority);
+        files.issue(own);
+        let network = files.network().advertise("127.0.0.1:1").insecure(true).mounted().unwrap();
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let app = axum::Router::new().fallback_service(network.server());
+        tokio::spawn(axum::serve(listener, app).into_future());
+        let _node = builder(1, network).start().await.unwrap();
+
+        let end = format!("certificate until {}", own.min(authority).date());
+        assert_mentions(crate::raftctl::run(&address, "status").await.unwrap_err(), &end);
+        let page = async || crate::ui::render(&format!("http://{address}/raft/ui")).await;
+        until("the page to tell", async || page().await.contains(&end)).await;
+    }
+}

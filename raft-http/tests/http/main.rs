@@ -3,6 +3,7 @@
 mod access;
 mod admin;
 mod admin_client;
+mod ailments;
 mod client;
 mod descriptors;
 mod expiry;

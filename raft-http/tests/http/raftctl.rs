@@ -8,7 +8,7 @@ use tokio::net::TcpListener;
 use crate::access::with_tokens;
 use crate::support::*;
 
-async fn run(cluster: &str, command: &str) -> Result<String, String> {
+pub async fn run(cluster: &str, command: &str) -> Result<String, String> {
     raftctl(command.split(' ').chain(["--cluster", cluster])).await
 }
 
@@ -121,6 +121,17 @@ async fn a_damaged_download_leaves_the_earlier_backup_alone() {
     );
 }
 
+/// Answers as the first node of `cluster`, at the address that it returns.
+pub async fn impostor(cluster: &Value) -> String {
+    let app = axum::Router::new()
+        .route("/raft/v1/cluster", axum::routing::get(cluster.to_string()))
+        .fallback(cluster["nodes"][0]["status"].to_string());
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(axum::serve(listener, app).into_future());
+    address
+}
+
 #[tokio::test]
 async fn a_newer_nodes_roles_and_fields_are_passed_on() {
     let node = single(HttpNetwork::builder()).await;
@@ -131,12 +142,7 @@ async fn a_newer_nodes_roles_and_fields_are_passed_on() {
     for object in ["", "/nodes/0", "/nodes/0/status", "/nodes/0/status/members/0"] {
         cluster.pointer_mut(object).unwrap()["later"] = u64::MAX.into();
     }
-    let app = axum::Router::new()
-        .route("/raft/v1/cluster", axum::routing::get(cluster.to_string()))
-        .fallback(cluster["nodes"][0]["status"].to_string());
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap().to_string();
-    tokio::spawn(axum::serve(listener, app).into_future());
+    let address = impostor(&cluster).await;
 
     assert_mentions(run(&address, "status").await.unwrap(), " witness ");
     let printed = run(&address, "status --json").await.unwrap();

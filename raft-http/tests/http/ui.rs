@@ -10,7 +10,7 @@ use crate::access::with_tokens;
 use crate::support::*;
 
 /// The page's elements once its script has run, without the script itself.
-async fn render(url: &str) -> String {
+pub async fn render(url: &str) -> String {
     let profile = tempfile::tempdir().unwrap();
     let mut chromium = Command::new(std::env::var_os("CHROMIUM").unwrap_or("chromium".into()));
     chromium
