@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, fit_to_memory_limit};
 
 const MIB: u64 = 1 << 20;
 /// Leaves room for headers within the largest frame.
@@ -15,7 +15,10 @@ pub(crate) const MAX_COMMAND_SIZE: u64 = 16 * MIB;
 /// A node's settings. Nodes of one cluster may differ in any that does not say otherwise.
 ///
 /// Each setter has the name of its serde key. In a file, durations are text such as `"150ms"`,
-/// and sizes are a number of bytes or text such as `"64MiB"`. Unknown keys are refused.
+/// and sizes are a number of bytes or text such as `"64MiB"`. Unknown keys are refused. The
+/// defaults of `max_queue_size` and `log_cache_size` are [less in a small container][small].
+///
+/// [small]: fit_to_memory_limit
 ///
 /// ```
 /// use std::time::Duration;
@@ -55,10 +58,10 @@ impl Default for Config {
             request_timeout: Duration::from_secs(5).into(),
             change_timeout: Duration::from_secs(600).into(),
             max_command_size: Size(10 * MIB),
-            max_queue_size: Size(64 * MIB),
+            max_queue_size: Size(fit_to_memory_limit(64 * MIB).max(MAX_COMMAND_SIZE)),
             max_batch_size: Size(MIB),
             replication_window: Size(8 * MIB),
-            log_cache_size: Size(16 * MIB),
+            log_cache_size: Size(fit_to_memory_limit(16 * MIB)),
             snapshot_log_size: Size(64 * MIB),
             snapshot_rate_limit: None,
             lease_reads: false,

@@ -75,6 +75,7 @@ macro_rules! example {
 
 mod backup;
 mod config;
+mod container;
 mod digest;
 pub mod encoding;
 mod error;
@@ -104,6 +105,7 @@ pub use futures::Stream;
 
 pub use backup::{Backup, BackupInfo};
 pub use config::Config;
+pub use container::fit_to_memory_limit;
 pub use digest::{Digest, DigestFuture, Verification};
 pub use error::{BoxError, Error, ErrorKind, Result};
 pub use handle::{Builder, Node, OpenedSession, Raft, Session, SessionHost, Statuses};
