@@ -13,6 +13,28 @@ const MARKER: &str = "FORMAT";
 const MARKER_DRAFT_PREFIX: &str = ".FORMAT";
 const SIGNATURE: &str = "raft-rocksdb ";
 const VERSION: &str = "1";
+/// What file systems, storage appliances and tools put in a folder that its owner calls empty.
+const VOLUME_ENTRIES: [&str; 18] = [
+    "lost+found",
+    "aquota.user",
+    "aquota.group",
+    ".snapshot",
+    ".snapshots",
+    "~snapshot",
+    "#snapshot",
+    ".snap",
+    ".zfs",
+    ".trashcan",
+    "#recycle",
+    "@eaDir",
+    "System Volume Information",
+    ".DS_Store",
+    ".fseventsd",
+    ".Spotlight-V100",
+    ".gitkeep",
+    ".keep",
+];
+const VOLUME_PREFIXES: [&str; 2] = [".Trash", ".nfs"];
 
 /// A folder in our format, with one of its locks held.
 pub(crate) struct Folder {
@@ -70,7 +92,8 @@ pub(crate) fn is_marked(path: &Path) -> bool {
 fn stranger_in(path: &Path) -> Result<Option<OsString>> {
     Ok(names_in(path)?.into_iter().find(|name| {
         let text = name.to_string_lossy();
-        let harmless = ["lost+found", ".DS_Store", ".gitkeep", ".keep"].contains(&&*text);
+        let harmless = VOLUME_ENTRIES.contains(&&*text)
+            || VOLUME_PREFIXES.iter().any(|prefix| text.starts_with(prefix));
         let nested = || check_marker(&path.join(name)).is_ok();
         !(harmless || text.starts_with(MARKER_DRAFT_PREFIX) || nested())
     }))

@@ -1,9 +1,9 @@
 //! The settings, and what they mean to RocksDB.
 
-use std::fmt;
 use std::sync::Arc;
+use std::{fmt, thread};
 
-use raft_core::{Error, ErrorKind, Result};
+use raft_core::{Error, ErrorKind, Result, fit_to_memory_limit};
 use rocksdb::{
     BlockBasedOptions, Cache, DBCompactionStyle, DBCompressionType, DBRecoveryMode, Env, LogLevel,
     LruCacheOptions, Options,
@@ -11,6 +11,7 @@ use rocksdb::{
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
+const DEFAULT_MEMORY_BUDGET: usize = 224 * MIB;
 const MIN_MEMORY_BUDGET: usize = 16 * MIB;
 /// For each database: one being filled, one being flushed, and one to ride out a slow flush.
 pub(crate) const WRITE_BUFFERS: usize = 3;
@@ -47,7 +48,13 @@ pub struct RocksOptions {
 
 impl Default for RocksOptions {
     fn default() -> Self {
-        Self { memory_budget: 224 * MIB, compression: false, tune_log: None, tune_state: None }
+        let fitted = fit_to_memory_limit(DEFAULT_MEMORY_BUDGET as u64) as usize;
+        Self {
+            memory_budget: fitted.max(MIN_MEMORY_BUDGET),
+            compression: false,
+            tune_log: None,
+            tune_state: None,
+        }
     }
 }
 
@@ -58,7 +65,8 @@ impl RocksOptions {
     }
 
     /// Bytes for the write buffers and the read cache of both databases together. The default is
-    /// 224 MiB, and opening refuses less than 16 MiB. Most of it caches the state.
+    /// 224 MiB, or [less in a small container](fit_to_memory_limit), and opening refuses less than
+    /// 16 MiB. Most of it caches the state.
     pub fn memory_budget(mut self, bytes: usize) -> Self {
         self.memory_budget = bytes;
         self
@@ -97,7 +105,7 @@ impl RocksOptions {
         options.set_target_file_size_base(self.write_buffer_size() as u64);
         // The vote's column family never fills a memtable, and would keep every WAL file alive.
         options.set_max_total_wal_size((WRITE_BUFFERS * self.write_buffer_size()) as u64);
-        options.set_max_open_files(128);
+        options.set_max_open_files(share_of_open_files(32).min(128));
         // This sizes the thread pools of the process, so that the log never waits for the state.
         options.set_max_background_jobs(8);
         table.set_block_size(64 * KIB);
@@ -117,8 +125,10 @@ impl RocksOptions {
         options.set_level_zero_file_num_compaction_trigger(12);
         options.set_max_bytes_for_level_base(256 << 20);
         options.set_target_file_size_base(32 << 20);
-        options.set_max_open_files(512);
-        options.set_max_background_jobs(4);
+        options.set_max_open_files(share_of_open_files(10).min(512));
+        // Threads beyond a container's CPU quota get the whole process throttled, heartbeats too.
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        options.set_max_background_jobs(if cores == 1 { 2 } else { 4 });
         // The database flushes a row by its bytes, so these counts are only a backstop.
         let row = self.write_buffer_size() / STATE_MEMTABLE_SIZE;
         options.set_write_buffer_size(STATE_MEMTABLE_SIZE);
@@ -177,6 +187,19 @@ impl RocksOptions {
         table.set_format_version(6);
         Ok((options, table))
     }
+}
+
+/// A network may give three quarters of the process's files to clients. The tables must fit in the
+/// rest, beside the peers' links.
+#[cfg(unix)]
+fn share_of_open_files(divisor: u64) -> i32 {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    limit.and_then(|limit| (limit / divisor).try_into().ok()).unwrap_or(i32::MAX)
+}
+
+#[cfg(not(unix))]
+fn share_of_open_files(_: u64) -> i32 {
+    i32::MAX
 }
 
 /// Applies the user's tuning, then whatever it must not change.

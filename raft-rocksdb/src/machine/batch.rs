@@ -33,6 +33,9 @@ impl<'a> Batch<'a> {
             if let Some(overwritten) = &mut *database.overwritten.lock() {
                 overwritten.extend(batch.changes.keys().cloned());
             }
+            for (key, _) in batch.changes.iter().filter(|(_, value)| value.is_none()) {
+                database.deleted.count(&database.db, key);
+            }
             database.write(batch.encode())?;
         }
         Ok(responses)

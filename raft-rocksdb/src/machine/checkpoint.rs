@@ -77,8 +77,40 @@ pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapsho
 fn create(database: &Database) -> Result<(TempDir, PathBuf)> {
     let scratch = database.workspace.scratch()?;
     let path = scratch.path().join("checkpoint");
-    Checkpoint::new(&database.db).and_then(|point| point.create_checkpoint(&path)).at(&path)?;
+    let db = &database.db;
+    if can_link(&database.path().join("CURRENT")) {
+        Checkpoint::new(db).and_then(|point| point.create_checkpoint(&path)).at(&path)?;
+    } else {
+        db.disable_file_deletions().at(&path)?;
+        let copied = copy_files(database, &path);
+        db.enable_file_deletions().at(&path).and(copied)?;
+    }
     Ok((scratch, path))
+}
+
+/// RocksDB copies in place of a link only after some errors, and not after the `EPERM` with which
+/// Linux says that a file system has no hard links.
+fn can_link(file: &Path) -> bool {
+    let link = file.with_extension("link");
+    fs::hard_link(file, &link).and_then(|()| fs::remove_file(&link)).is_ok()
+}
+
+/// No file may be deleted meanwhile. The catalog goes first, so every table that it names is whole.
+fn copy_files(database: &Database, target: &Path) -> Result<()> {
+    let source = database.path();
+    database.db.flush().at(source)?;
+    fs::create_dir(target).at(target)?;
+    let current = fs::read_to_string(source.join("CURRENT")).at(source)?;
+    fs::write(target.join("CURRENT"), &current).at(target)?;
+    let copy = |name: &str| fs::copy(source.join(name), target.join(name)).at(&target.join(name));
+    copy(current.trim_end())?;
+    for name in folder::names_in(source)?.iter().filter_map(|name| name.to_str()) {
+        if kind_of(name) == Some(FileKind::Table) {
+            copy(name)?;
+        }
+    }
+    // Opening it removes the tables that were obsolete or unfinished.
+    DB::open(&database.workspace.options_without_compaction(), target).map(drop).at(target)
 }
 
 fn write_undo(
@@ -140,7 +172,7 @@ fn open(workspace: Arc<Workspace>, files: TempDir, undo: Option<PathBuf>) -> Res
         // The file may be a link to the snapshot's part. RocksDB leaves its bytes alone, and keeps
         // the table's sequence number in the MANIFEST.
         let mut options = IngestExternalFileOptions::default();
-        options.set_move_files(true);
+        options.set_move_files(can_link(&file));
         database.db.ingest_external_file_opts(&options, vec![&file]).at(&file)?;
     }
     Ok(database)

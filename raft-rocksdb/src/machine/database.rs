@@ -5,13 +5,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use raft_core::Result;
 use rocksdb::properties::CUR_SIZE_ALL_MEM_TABLES;
 use rocksdb::{DB, FlushOptions, Options, ReadOptions, ReadTier, WriteBatch, WriteOptions};
 use tempfile::TempDir;
 
+use super::reclaim::Deleted;
 use crate::RocksOptions;
 use crate::error::At;
 use crate::folder::{self, Folder};
@@ -20,7 +22,7 @@ use crate::options::WRITE_BUFFERS;
 /// Only folders whose names start with this are ever removed.
 const SCRATCH_PREFIX: &str = "scratch-";
 /// What a key costs in a memtable, beyond its place in a write.
-const ENTRY_OVERHEAD: usize = 24;
+pub(super) const ENTRY_OVERHEAD: usize = 24;
 
 pub(super) struct Workspace {
     root: PathBuf,
@@ -43,6 +45,13 @@ impl Workspace {
         Ok(Self { root, options, write_buffer_size: settings.write_buffer_size(), _folder: folder })
     }
 
+    /// For a database that is opened only for a moment.
+    pub fn options_without_compaction(&self) -> Options {
+        let mut options = self.options.clone();
+        options.set_disable_auto_compactions(true);
+        options
+    }
+
     /// A new folder, which is removed when it is dropped.
     pub fn scratch(&self) -> Result<TempDir> {
         TempDir::with_prefix_in(SCRATCH_PREFIX, &self.root).at(&self.root)
@@ -58,6 +67,9 @@ pub(super) struct Database {
     unflushed: AtomicUsize,
     /// While a checkpoint is being made, the keys written since it was asked for.
     pub overwritten: Mutex<Option<BTreeSet<Vec<u8>>>>,
+    pub deleted: Deleted,
+    retired: Mutex<bool>,
+    retirement: Condvar,
     files: TempDir,
     pub workspace: Arc<Workspace>,
 }
@@ -81,8 +93,18 @@ impl Database {
         unlogged.disable_wal(true);
         // A batch is sorted, so each key is searched for from the one before.
         unlogged.set_memtable_insert_hint_per_batch(true);
-        let (unflushed, overwritten) = Default::default();
-        Ok(Self { db, cache_only, unlogged, unflushed, overwritten, files, workspace })
+        Ok(Self {
+            deleted: Deleted::in_files_of(&db),
+            db,
+            cache_only,
+            unlogged,
+            unflushed: AtomicUsize::new(0),
+            overwritten: Mutex::new(None),
+            retired: Mutex::new(false),
+            retirement: Condvar::new(),
+            files,
+            workspace,
+        })
     }
 
     /// Flushes by bytes. RocksDB counts memtables, which a large write makes overshoot their size.
@@ -101,6 +123,20 @@ impl Database {
             Err(cause) if cause.kind() == rocksdb::ErrorKind::TryAgain => Ok(()),
             flushed => flushed.map(|()| self.unflushed.store(0, Relaxed)).at(self.path()),
         }
+    }
+
+    /// Ends the background work on it. It can still be read, but no longer flushed.
+    pub fn retire(&self) {
+        *self.retired.lock() = true;
+        self.retirement.notify_all();
+        self.db.cancel_all_background_work(false);
+    }
+
+    /// Waits until it is retired, for `limit` at most.
+    pub fn is_retired_within(&self, limit: Duration) -> bool {
+        let mut retired = self.retired.lock();
+        self.retirement.wait_while_for(&mut retired, |retired| !*retired, limit);
+        *retired
     }
 
     pub fn path(&self) -> &Path {

@@ -4,6 +4,7 @@ mod batch;
 mod checkpoint;
 mod database;
 mod logic;
+mod reclaim;
 mod view;
 
 use std::fmt;
@@ -48,9 +49,29 @@ pub struct RocksStateMachine<L> {
 struct Open {
     applier: Worker,
     checkpointer: Worker,
+    reclaimer: Worker,
     /// There is none before the first restore.
     database: Option<Arc<Database>>,
     workspace: Arc<Workspace>,
+}
+
+impl Open {
+    /// Returns the database that was in use. It is retired once its checkpoints are done.
+    fn replace(&mut self, database: Option<Arc<Database>>) -> Option<Arc<Database>> {
+        if let Some(new) = database.clone() {
+            drop(self.reclaimer.run(move || reclaim::watch(&new)));
+        }
+        if let Some(old) = self.database.clone() {
+            drop(self.checkpointer.run(move || old.retire()));
+        }
+        std::mem::replace(&mut self.database, database)
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.replace(None);
+    }
 }
 
 impl<L: Logic> RocksStateMachine<L> {
@@ -74,10 +95,12 @@ impl<L: Logic> RocksStateMachine<L> {
         let workspace = Arc::new(Workspace::claim(path, options)?);
         let applier = Worker::spawn("raft-apply").at(path)?;
         let checkpointer = Worker::spawn("raft-checkpoint").at(path)?;
+        let reclaimer = Worker::spawn("raft-reclaim").at(path)?;
+        let open = Open { applier, checkpointer, reclaimer, database: None, workspace };
         Ok(Self {
             path: path.to_owned(),
             logic: Arc::new(logic),
-            open: RwLock::new(Some(Open { applier, checkpointer, database: None, workspace })),
+            open: RwLock::new(Some(open)),
             disk_queries: Arc::new(Semaphore::new(DISK_QUERIES as usize)),
         })
     }
@@ -169,7 +192,7 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
         let workspace = self.open.read().as_ref().map(|open| Arc::clone(&open.workspace));
         let workspace = workspace.ok_or_else(|| closed(&self.path))?;
         let restored = Arc::new(checkpoint::restore(workspace, snapshot).await?);
-        let replaced = self.open.write().as_mut().map(|open| open.database.replace(restored));
+        let replaced = self.open.write().as_mut().map(|open| open.replace(Some(restored)));
         Ok(spawn_blocking(move || drop(replaced)).await?)
     }
 

@@ -17,7 +17,8 @@ use rocksdb::{
     WriteBatch, WriteOptions,
 };
 
-use super::integrity;
+use super::presence::Presence;
+use super::{integrity, journal};
 use crate::error::{At, damaged};
 use crate::folder;
 
@@ -53,6 +54,7 @@ fn open_database(path: &Path, options: &Options) -> Result<DB> {
 pub(super) struct Log {
     db: DB,
     path: PathBuf,
+    pub presence: Presence,
     synced: WriteOptions,
     /// Records up to here are purged. Whoever holds it sees a database that agrees with it.
     purged: RwLock<Index>,
@@ -78,7 +80,8 @@ impl Log {
         let db = open_database(&path, options)?;
         let mut synced = WriteOptions::new();
         synced.set_sync(true);
-        let log = Self { db, path, synced, purged: RwLock::default(), reclaimed: Mutex::default() };
+        let (presence, (purged, reclaimed)) = (Presence::of(&path)?, Default::default());
+        let log = Self { db, path, presence, synced, purged, reclaimed };
         if let Some(mark) = log.get_meta(PURGED)? {
             *log.purged.write() = log.decode_index(&mark)?;
         }
@@ -176,8 +179,10 @@ impl Log {
     }
 
     fn commit(&self, mut batch: WriteBatch) -> Result<()> {
-        batch.put_log_data(integrity::END_OF_WRITE);
-        self.db.write_opt(batch, &self.synced).at(&self.path)
+        batch.put_log_data(journal::trailer(batch.size_in_bytes()));
+        let written = self.db.write_opt(batch, &self.synced).at(&self.path);
+        // Afterwards, or a deletion in between would let the write be acknowledged.
+        self.presence.check_folder().and(written)
     }
 
     fn flush(&self) -> Result<()> {

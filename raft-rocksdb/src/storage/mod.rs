@@ -1,7 +1,9 @@
 //! A node's log, vote and snapshots on disk.
 
 mod integrity;
+mod journal;
 mod log;
+mod presence;
 mod snapshots;
 
 use std::path::{Path, PathBuf};

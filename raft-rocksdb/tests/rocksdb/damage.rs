@@ -167,12 +167,16 @@ async fn crashed_after(data: Vec<u8>) -> Outcome<(TempDir, usize)> {
 async fn a_last_write_that_a_power_loss_left_with_zeros_still_opens() -> Outcome {
     isolated("damage::a_last_write_that_a_power_loss_left_with_zeros_still_opens", async {
         let (crashed, start) = crashed_after(vec![7; 80_000]).await?;
-        for zeros in [start, start.next_multiple_of(512), 32 << 10, 36 << 10, 64 << 10, 68 << 10] {
-            let copy = copy_of(crashed.path())?;
-            edit(&largest(copy.path(), ".log"), |wal| wal[zeros..].fill(0))?;
-            assert!(open_and_read(copy.path()).await? == records(1..=3, SIZE), "from {zeros}");
-            append(&RocksStorage::open(&copy)?, records(4..=4, SIZE)).await?;
-            assert!(open_and_read(copy.path()).await? == records(1..=4, SIZE), "from {zeros}");
+        let size = size_of(&largest(crashed.path(), ".log")) as usize;
+        for from in [start, start.next_multiple_of(512), 32 << 10, 36 << 10, 64 << 10, 68 << 10] {
+            // The later sectors are lost as well, or reached the disk first.
+            for zeros in [from..size, from..(from + 1).next_multiple_of(4096)] {
+                let copy = copy_of(crashed.path())?;
+                edit(&largest(copy.path(), ".log"), |wal| wal[zeros.clone()].fill(0))?;
+                assert!(open_and_read(copy.path()).await? == records(1..=3, SIZE), "{zeros:?}");
+                append(&RocksStorage::open(&copy)?, records(4..=4, SIZE)).await?;
+                assert!(open_and_read(copy.path()).await? == records(1..=4, SIZE), "{zeros:?}");
+            }
         }
         Ok(())
     })
@@ -183,7 +187,11 @@ async fn a_last_write_that_a_power_loss_left_with_zeros_still_opens() -> Outcome
 async fn zeros_that_no_power_loss_leaves_are_refused() -> Outcome {
     isolated("damage::zeros_that_no_power_loss_leaves_are_refused", async {
         let (crashed, _) = crashed_after(vec![7; 8000]).await?;
-        assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[4096..8192].fill(0))).await?;
+        assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[4100..4600].fill(0))).await?;
+        // The last write proves that the three before it were synced.
+        for hole in [0..512, 512..1024, 1024..4096] {
+            assert_refused(&crashed, ".log", |file| edit(file, |wal| wal[hole].fill(0))).await?;
+        }
         assert_refused(&crashed, ".log", |file| {
             fs::write(file.with_file_name("999999.log"), "")?;
             edit(file, |wal| wal[4096..].fill(0))

@@ -6,7 +6,7 @@ use raft_core::{ErrorKind, RaftStorage, StateMachine};
 use raft_rocksdb::{RocksOptions, RocksStateMachine, RocksStorage};
 use tempfile::tempdir;
 
-use crate::support::{Outcome, files};
+use crate::support::{Outcome, append, files, records};
 use crate::table::Table;
 
 /// Both backends must refuse the folder, and name it.
@@ -57,7 +57,9 @@ fn an_unknown_format_version_is_refused() -> Outcome {
 #[test]
 fn mount_points_nested_folders_and_odd_names_work() -> Outcome {
     let folder = tempdir()?;
-    fs::create_dir(folder.path().join("lost+found"))?;
+    for name in ["lost+found", ".snapshot", ".zfs", ".Trash-1000"] {
+        fs::create_dir(folder.path().join(name))?;
+    }
     let _nested = RocksStateMachine::open(folder.path().join("state"), Table)?;
     let _outer = RocksStorage::open(&folder)?;
     RocksStorage::open(folder.path().join("new/données; v=1.0/"))?;
@@ -97,5 +99,21 @@ fn a_tiny_memory_budget_is_refused_before_anything_is_written() -> Outcome {
     let error = RocksStorage::open_with(&folder, &options).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidConfig);
     assert!(files(folder.path(), "").is_empty());
+    Ok(())
+}
+
+#[tokio::test]
+async fn no_write_succeeds_once_the_folder_is_deleted_or_replaced() -> Outcome {
+    for replaced in [false, true] {
+        let folder = tempdir()?;
+        let storage = RocksStorage::open(&folder)?;
+        append(&storage, records(1..=1, 10)).await?;
+        fs::remove_dir_all(&folder)?;
+        if replaced {
+            fs::create_dir_all(folder.path().join("log"))?;
+        }
+        let error = append(&storage, records(2..=2, 10)).await.unwrap_err();
+        assert!(error.to_string().contains("deleted"), "{error}");
+    }
     Ok(())
 }

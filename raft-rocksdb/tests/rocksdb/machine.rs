@@ -221,3 +221,21 @@ async fn overwriting_the_same_keys_keeps_the_disk_use_bounded() -> Outcome {
     assert!(machine.query(EVERYTHING).await? == rows);
     Ok(())
 }
+
+#[tokio::test]
+async fn deleted_values_leave_the_disk_with_no_further_write() -> Outcome {
+    // Few large values, many small ones, and values that were overwritten first.
+    for (count, size, rounds) in [(8, 1 << 20, 1), (40_000, 100, 1), (30, 100_000, 4)] {
+        let (folder, machine) = empty(Table).await?;
+        for _ in 0..rounds {
+            machine.apply(batch((0..=count).map(|n| put(row(n, size))))).await?;
+            flush(&machine).await?;
+        }
+        assert!(disk_use(folder.path()) > count * size as u64);
+        machine.apply(batch((0..count).map(|n| Command::Delete(row(n, 0).0)))).await?;
+        let most = size as u64 + 300_000;
+        until("the space is back", || disk_use(folder.path()) < most).await;
+        assert!(machine.query(EVERYTHING).await? == [row(count, size)]);
+    }
+    Ok(())
+}

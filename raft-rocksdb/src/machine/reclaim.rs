@@ -1,0 +1,97 @@
+//! Gives back the space of deleted values.
+//!
+//! A deletion only adds a small mark. RocksDB drops the value when later writes happen to cause a
+//! compaction, so a state that is emptied and left alone would keep its size for ever.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use rocksdb::{BottommostLevelCompaction, CompactOptions, DB, LiveFile};
+
+use super::database::{Database, ENTRY_OVERHEAD};
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+/// Between two looks, this many deletions are all measured. Of more, ever fewer are.
+const MEASURED: u64 = 64;
+const LEAST_WORTH_COMPACTING: u64 = 1 << 20;
+/// A compaction is followed by a pause of this many times its length.
+const PAUSE_FACTOR: u32 = 4;
+/// A step of the compaction covers this many files of the last level, so that it can be given up.
+const FILES_PER_STEP: usize = 8;
+
+/// An estimate of the bytes that were deleted since the last compaction.
+#[derive(Default)]
+pub(super) struct Deleted {
+    bytes: AtomicU64,
+    since_last_look: AtomicU64,
+}
+
+impl Deleted {
+    /// Counts the deletions that a snapshot's files hold, each as an entry of the mean size.
+    pub fn in_files_of(db: &DB) -> Self {
+        let mut files = db.live_files().unwrap_or_default();
+        // RocksDB has counted the entries of only some files, the newest first.
+        files.retain(|file| file.num_entries > 0);
+        let sum = |of: fn(&LiveFile) -> u64| files.iter().map(of).sum::<u64>();
+        let deletions = sum(|file| file.num_deletions);
+        let values = sum(|file| file.num_entries).saturating_sub(deletions).max(1);
+        let bytes = sum(|file| file.size as u64) / values * deletions.min(values);
+        Self { bytes: bytes.into(), ..Self::default() }
+    }
+
+    /// Call it before `key` is deleted. Measuring costs a read, so a flood is only sampled.
+    pub fn count(&self, db: &DB, key: &[u8]) {
+        let odds = 1 + self.since_last_look.fetch_add(1, Relaxed) / MEASURED;
+        if fastrand::u64(..odds) == 0 {
+            let entry = key.len() + ENTRY_OVERHEAD;
+            let value = db.get_pinned(key).ok().flatten().map_or(0, |value| entry + value.len());
+            self.bytes.fetch_add(odds * (entry + value) as u64, Relaxed);
+        }
+    }
+}
+
+/// Runs until the database is retired.
+pub(super) fn watch(database: &Database) {
+    let (deleted, mut pause) = (&database.deleted, LOOK_INTERVAL);
+    while !database.is_retired_within(pause) {
+        pause = LOOK_INTERVAL;
+        deleted.since_last_look.store(0, Relaxed);
+        let bytes = deleted.bytes.load(Relaxed);
+        // A checkpoint that began before the deletions would keep their values alive.
+        if bytes < LEAST_WORTH_COMPACTING || database.overwritten.lock().is_some() {
+            continue;
+        }
+        // The levels above also hold overwritten values, so the last is the measure of the state.
+        // Over half of it must go, because only then does the node replace its snapshot, whose
+        // links keep the old files on the disk.
+        let files = last_level(&database.db);
+        if bytes >= files.iter().map(|file| file.size as u64).sum::<u64>() / 5 * 3 {
+            deleted.bytes.fetch_sub(bytes, Relaxed);
+            let began = Instant::now();
+            compact(database, files);
+            pause = pause.max(began.elapsed() * PAUSE_FACTOR);
+        }
+    }
+}
+
+/// In key order. The files of level 0 overlap, so they are never the last level.
+fn last_level(db: &DB) -> Vec<LiveFile> {
+    let mut files = db.live_files().unwrap_or_default();
+    let last = files.iter().map(|file| file.level).fold(1, i32::max);
+    files.retain(|file| file.level == last);
+    files.sort_by(|a, b| a.start_key.cmp(&b.start_key));
+    files
+}
+
+/// A failure is left to RocksDB, which treats it as that of any other compaction.
+fn compact(database: &Database, last_level: Vec<LiveFile>) {
+    let mut options = CompactOptions::default();
+    options.set_exclusive_manual_compaction(false);
+    options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+    let ends = last_level.into_iter().step_by(FILES_PER_STEP).skip(1).map(|file| file.start_key);
+    let mut start = None;
+    for end in ends.chain([None]).take_while(|_| !database.is_retired_within(Duration::ZERO)) {
+        database.db.compact_range_opt(start.as_ref(), end.as_ref(), &options);
+        start = end;
+    }
+}
