@@ -3,12 +3,10 @@
 mod cli;
 mod routes;
 
-use std::process::ExitCode;
-
 // Requests allocate on one thread and free on another, which is the system allocator's slow case.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() -> ExitCode {
-    cli::run().map_or_else(cli::Failure::report, |()| ExitCode::SUCCESS)
+fn main() {
+    cli::main()
 }

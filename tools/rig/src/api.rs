@@ -89,6 +89,19 @@ impl Api {
         serde_json::from_slice(&reply.body).map_err(|cause| format!("{cause} in {reply:?}"))
     }
 
+    /// Waits until the node answers a probe, `"health"` or `"live"`, with 200.
+    pub async fn wait_until_probed(&self, probe: &str) {
+        self.call(format!("GET /raft/v1/{probe}")).settle().await.expect(200);
+    }
+
+    /// The value of one series on the node's metrics page, named with its labels.
+    pub async fn metric(&self, series: &str) -> f64 {
+        let page = self.call("GET /raft/v1/metrics").settle().await.expect(200).body;
+        let page = String::from_utf8_lossy(&page);
+        let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
+        page.lines().find_map(value).unwrap_or_else(|| panic!("no {series} in {page}"))
+    }
+
     /// Waits for a status that `wanted` accepts.
     pub async fn wait_for(&self, goal: &str, wanted: impl Fn(&Status) -> bool) -> Status {
         eventually(goal, || async {

@@ -1,6 +1,6 @@
 //! One process.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -11,11 +11,12 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::{Api, Port, eventually};
 
-/// A command that does not inherit the `RAFT_KV_*` settings of whoever runs the tests.
+/// A command that does not inherit the `RAFT_KV_*` and `RAFTCTL_*` settings of whoever
+/// runs the tests.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
-        if name.as_encoded_bytes().starts_with(b"RAFT_KV_") {
+        if ["RAFT_KV_", "RAFTCTL_"].iter().any(|ours| name.to_string_lossy().starts_with(ours)) {
             command.env_remove(name);
         }
     }
@@ -33,9 +34,12 @@ pub struct Node {
     pub join: Vec<SocketAddr>,
     /// Its other flags. Of two with one name, the later counts.
     pub flags: Vec<String>,
+    /// Variables for its environment.
+    pub variables: Vec<(OsString, OsString)>,
     /// A client for it.
     pub api: Api,
-    program: PathBuf,
+    /// The `raft-kv` that its next start runs.
+    pub program: PathBuf,
     port: Port,
     log: PathBuf,
     process: Option<Child>,
@@ -60,6 +64,7 @@ impl Node {
             data_dir,
             join: Vec::new(),
             flags: Vec::new(),
+            variables: Vec::new(),
             api: Api::new(port.address()),
             program: program.to_owned(),
             port,
@@ -70,6 +75,11 @@ impl Node {
     /// The address that it listens on.
     pub fn address(&self) -> SocketAddr {
         self.port.address()
+    }
+
+    /// Gives it another address for its next start, and returns the one that it had.
+    pub fn move_to(&mut self, port: Port) -> Port {
+        std::mem::replace(&mut self.port, port)
     }
 
     /// Adds flags, written as on a command line, for its next start.
@@ -88,7 +98,7 @@ impl Node {
             let join: Vec<_> = self.join.iter().map(SocketAddr::to_string).collect();
             command.args(["--join", &join.join(",")]);
         }
-        command.args(&self.flags);
+        command.args(&self.flags).envs(self.variables.iter().cloned());
         command
     }
 
@@ -98,10 +108,23 @@ impl Node {
     }
 
     /// Starts it with another command line.
-    pub fn start_as(&mut self, mut command: Command) {
-        assert!(self.process.is_none(), "node {} is running already", self.id);
+    pub fn start_as(&mut self, command: Command) {
         let log = File::options().create(true).append(true).open(&self.log).expect("open the log");
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        self.start_with_stderr(command, log);
+    }
+
+    /// Starts it from a shell that first runs `prelude`, such as `ulimit -n 100`.
+    pub fn start_in_shell(&mut self, prelude: &str) {
+        let (serve, mut shell) = (self.command(), command("sh"));
+        shell.args(["-c", &format!(r#"{prelude} && exec "$@""#), "sh"]);
+        shell.arg(serve.get_program()).args(serve.get_args()).envs(self.variables.iter().cloned());
+        self.start_as(shell);
+    }
+
+    /// Starts it with a command line, and with its log going elsewhere.
+    pub fn start_with_stderr(&mut self, mut command: Command, stderr: impl Into<Stdio>) {
+        assert!(self.process.is_none(), "node {} is running already", self.id);
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(stderr);
         self.process = Some(command.spawn().expect("start raft-kv"));
         // Connections to its last process are dead.
         self.api = Api::new(self.address());
@@ -171,9 +194,14 @@ impl Node {
         lines[lines.len().saturating_sub(count)..].join("\n")
     }
 
+    /// Where Linux describes its process, if it is running.
+    pub fn proc_folder(&self) -> Option<PathBuf> {
+        Some(format!("/proc/{}", self.process.as_ref()?.id()).into())
+    }
+
     /// What it holds now. `None` if it is not running, or the system has no `/proc`.
     pub fn usage(&self) -> Option<Usage> {
-        let folder = PathBuf::from(format!("/proc/{}", self.process.as_ref()?.id()));
+        let folder = self.proc_folder()?;
         let status = fs::read_to_string(folder.join("status")).ok()?;
         let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
         let kibibytes: u64 = resident.split_whitespace().next()?.parse().ok()?;

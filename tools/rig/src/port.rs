@@ -15,15 +15,32 @@ pub struct Port {
 impl Port {
     /// Finds a free port.
     pub fn reserve() -> Self {
-        let claim = |_| {
-            let address = SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(12_000..32_000)));
-            let _claim = UdpSocket::bind(address).ok()?;
-            // A process that another thread is spawning may hold on to this listener for a moment,
-            // which is over long before a server of ours has started.
-            TcpListener::bind(address).ok()?;
-            Some(Self { address, _claim })
-        };
-        (0..1000).find_map(claim).expect("no loopback port is free")
+        Self::reserve_on(Ipv4Addr::LOCALHOST)
+    }
+
+    /// Finds a free port at this loopback address.
+    pub fn reserve_on(ip: Ipv4Addr) -> Self {
+        Self::first_free(|| (ip, fastrand::u16(12_000..32_000)).into())
+    }
+
+    /// Finds another loopback address at which this port is free. Linux has all of 127.0.0.0/8.
+    pub fn reserve_at_new_ip(port: u16) -> Self {
+        let part = || fastrand::u8(2..255);
+        Self::first_free(|| ([127, part(), part(), part()], port).into())
+    }
+
+    /// Takes exactly this loopback address, if it is free.
+    pub fn claim(address: SocketAddr) -> Option<Self> {
+        assert!(address.ip().is_loopback());
+        let _claim = UdpSocket::bind(address).ok()?;
+        // A process that another thread is spawning may hold on to this listener for a moment,
+        // which is over long before a server of ours has started.
+        TcpListener::bind(address).ok()?;
+        Some(Self { address, _claim })
+    }
+
+    fn first_free(draw: impl Fn() -> SocketAddr) -> Self {
+        (0..1000).find_map(|_| Self::claim(draw())).expect("no loopback port is free")
     }
 
     /// The port, with its IP address.

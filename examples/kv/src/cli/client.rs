@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use raft_kv::{Action, Answer, Command, Condition, Kv, MAX_VALUE_SIZE, Outcome, Q
 
 use super::failure::{Exit, Failure};
 use super::flags::{CredentialFlags, duration};
+use super::process::print;
 
 /// Closing the session only spares the cluster the wait for its expiry.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -241,13 +242,4 @@ fn bytes(text: &OsString) -> Bytes {
 fn harmless(bytes: &[u8]) -> String {
     let drives = |c: char| c.is_control() && !matches!(c, '\n' | '\t');
     String::from_utf8_lossy(bytes).replace("\r\n", "\n").replace(drives, "\u{fffd}")
-}
-
-/// A reader that has had enough, such as `head`, is no failure.
-fn print(output: impl AsRef<[u8]>) -> Result<(), Failure> {
-    let mut stdout = io::stdout().lock();
-    match stdout.write_all(output.as_ref()).and_then(|()| stdout.flush()) {
-        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
-        result => result.map_err(|cause| Failure::system(format!("standard output: {cause}"))),
-    }
 }

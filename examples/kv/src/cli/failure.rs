@@ -1,10 +1,10 @@
 //! How a command ends badly: an exit status, and a last message that says what to do.
 
 use std::fmt::Display;
-use std::io::{self, Write};
-use std::process::ExitCode;
 
 use raft_core::{Error, ErrorKind};
+
+use super::stderr;
 
 /// The exit status. Scripts and supervisors act on these numbers.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,10 +60,10 @@ impl Failure {
         failure
     }
 
-    pub fn report(self) -> ExitCode {
-        // Stderr may be on the disk that has just filled.
-        let _ = writeln!(io::stderr(), "error: {}", self.message);
-        ExitCode::from(self.exit as u8)
+    /// Says why, and returns the exit status.
+    pub fn report(self) -> u8 {
+        stderr::say(&format!("error: {}", self.message));
+        self.exit as u8
     }
 }
 

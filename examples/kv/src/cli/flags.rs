@@ -13,7 +13,7 @@ use super::failure::Failure;
 #[derive(Args)]
 #[command(next_help_heading = "Credentials")]
 pub struct CredentialFlags {
-    /// The bearer token. A node asks it of every caller
+    /// Bearer tokens, one a line. The first is shown, and a node asks one of every caller
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// The certificate to show, in PEM

@@ -14,6 +14,7 @@ use clap::{Arg, Command};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
 use super::failure::Failure;
+use super::stderr;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
 const VARIABLE_PREFIX: &str = "RAFT_KV_";
@@ -108,7 +109,8 @@ fn from_variables(
         } else if let Some(meant) = nearest(&flag, known) {
             // Others pass in silence: Kubernetes sets many for a service that is named raft-kv.
             let meant = meant.to_ascii_uppercase().replace('-', "_");
-            eprintln!("warning: {origin} is ignored; did you mean {VARIABLE_PREFIX}{meant}?");
+            let advice = format!("did you mean {VARIABLE_PREFIX}{meant}?");
+            stderr::say(&format!("warning: {origin} is ignored; {advice}"));
         }
     }
     settings

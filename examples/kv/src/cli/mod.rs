@@ -5,7 +5,9 @@ mod failure;
 mod flags;
 mod layers;
 mod offline;
+mod process;
 mod serve;
+mod stderr;
 mod tuning;
 
 use std::env;
@@ -15,7 +17,7 @@ use std::path::PathBuf;
 use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime;
 
-pub use self::failure::Failure;
+use self::failure::Failure;
 
 /// A replicated key-value server, and its client. Operate the cluster with raftctl.
 #[derive(Parser)]
@@ -38,7 +40,11 @@ enum Command {
     Offline(offline::Procedure),
 }
 
-pub fn run() -> Result<(), Failure> {
+pub fn main() -> ! {
+    process::run_and_exit(run)
+}
+
+fn run() -> Result<(), Failure> {
     let args = layers::complete(Cli::command(), env::args_os().collect(), env::vars_os())?;
     match Cli::parse_from(args).command {
         Command::Serve(serve) => block_on(serve.threads, serve.run()),
@@ -56,7 +62,10 @@ fn block_on(
         builder.worker_threads(threads.get());
     }
     let runtime = builder.enable_all().build().map_err(Failure::system)?;
-    let result = runtime.block_on(command);
+    let result = runtime.block_on(async {
+        process::survive_limit_on_file_size().map_err(Failure::system)?;
+        command.await
+    });
     // A name lookup or a hung disk must not keep the process from ending.
     runtime.shutdown_background();
     result

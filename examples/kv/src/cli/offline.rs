@@ -13,6 +13,12 @@ use raft_rocksdb::{Logic, RocksStorage};
 use tokio::fs::File;
 
 use super::failure::{Exit, Failure};
+use super::process::print;
+
+/// Like `println!`, which would panic on a closed pipe or a full disk.
+macro_rules! say {
+    ($($words:tt)*) => { print(format!($($words)*) + "\n") };
+}
 
 #[derive(Subcommand)]
 pub enum Procedure {
@@ -34,14 +40,14 @@ impl Procedure {
             Self::Reincarnate(folder) => {
                 let (storage, contents) = folder.open().await?;
                 offline::reincarnate(&storage).await?;
-                println!(
+                say!(
                     "Node {} has a new incarnation. Start it as usual. It has no vote until the \
                      cluster has caught it up.",
                     contents.id
-                );
+                )?;
                 Ok(())
             }
-            Self::Inspect(folder) => folder.open().await.map(|(_, contents)| describe(&contents)),
+            Self::Inspect(folder) => describe(&folder.open().await?.1),
         }
     }
 }
@@ -75,19 +81,20 @@ impl Folder {
     }
 }
 
-fn describe(contents: &Contents) {
+fn describe(contents: &Contents) -> Result<(), Failure> {
     let database = contents.database_id.map_or("none yet".to_owned(), |id| id.to_string());
-    println!("node:            {}", contents.id);
-    println!("database:        {database}");
-    println!("state format:    {}", contents.format.escape_debug());
-    println!("term:            {}", contents.term);
-    println!("last log term:   {}", contents.last_log_term);
-    println!("snapshot index:  {}", contents.snapshot_index);
-    println!("last log index:  {}", contents.last_log_index);
+    say!("node:            {}", contents.id)?;
+    say!("database:        {database}")?;
+    say!("state format:    {}", contents.format.escape_debug())?;
+    say!("term:            {}", contents.term)?;
+    say!("last log term:   {}", contents.last_log_term)?;
+    say!("snapshot index:  {}", contents.snapshot_index)?;
+    say!("last log index:  {}", contents.last_log_index)?;
     for member in &contents.members {
         let address = member.address.escape_debug();
-        println!("member:          {} at {address}, {}", member.id, member.role);
+        say!("member:          {} at {address}, {}", member.id, member.role)?;
     }
+    Ok(())
 }
 
 #[derive(Args)]
@@ -137,23 +144,19 @@ impl Restore {
         let (id, backup) = (self.id, open(&self.backup).await?);
         if let Some(address) = address {
             let database = offline::restore_cluster(&storage, id, &address, backup).await?;
-            println!(
-                "Restored the data up to index {} as the new database {database}.",
-                info.index
-            );
-            println!(
-                "Start node {id} at {address}, then let empty nodes join it. Do not run init."
-            );
+            say!("Restored the data up to index {} as the new database {database}.", info.index)?;
+            say!("Start node {id} at {address}, then let empty nodes join it. Do not run init.")?;
         } else {
             offline::seed_member(&storage, id, backup).await?;
-            println!(
+            say!(
                 "Seeded node {id} with database {} up to index {}.",
-                info.database_id, info.index
-            );
-            println!("Start it with --join.");
+                info.database_id,
+                info.index
+            )?;
+            say!("Start it with --join.")?;
         }
         if info.format == InMemory::new(MemoryStore::default()).format() {
-            println!("The backup's cluster kept its state in memory, so add --state memory.");
+            say!("The backup's cluster kept its state in memory, so add --state memory.")?;
         }
         Ok(())
     }
@@ -185,23 +188,23 @@ impl Recover {
     async fn run(&self) -> Result<(), Failure> {
         let address = self.advertise.as_deref().map(canonical).transpose()?;
         let (storage, contents) = self.folder.open().await?;
-        describe(&contents);
+        describe(&contents)?;
         let Contents { id, last_log_index, .. } = contents;
-        println!(
+        say!(
             "\nThis makes node {id} the only member of a new database, and cannot be undone.\n\
              - Writes that this node never received are lost, even acknowledged ones. Its log \
              ends at index {last_log_index}.\n\
              - Every write in its log takes effect, even one whose caller got no answer.\n\
              - The other members are refused until their folders are emptied. If most of them \
              come back, they go on as a second cluster.\n"
-        );
+        )?;
         if !self.yes && !confirmed() {
             let message = "nothing was changed; answer yes, or add --yes, to recover";
             return Err(Failure::new(Exit::No, message));
         }
         let database = offline::recover(&storage, address.as_deref()).await?;
-        println!("Node {id} is now the only member of database {database}.");
-        println!("Start it as usual, then let empty nodes join it. Do not run init.");
+        say!("Node {id} is now the only member of database {database}.")?;
+        say!("Start it as usual, then let empty nodes join it. Do not run init.")?;
         Ok(())
     }
 }

@@ -1,6 +1,5 @@
 //! Runs a node until a signal or a failure stops it.
 
-use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
@@ -10,13 +9,13 @@ use raft_http::{HttpNetwork, Limits};
 use raft_kv::{Kv, MemoryStore, Store};
 use raft_memstore::{InMemory, MemStorage};
 use raft_rocksdb::{RocksOptions, RocksStateMachine, RocksStorage};
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::runtime::Handle;
 use tracing::level_filters::LevelFilter;
 
 use super::failure::{Exit, Failure};
 use super::flags::{CredentialFlags, size, with_optional_bool};
 use super::tuning::Tuning;
+use super::{process, stderr};
 use crate::routes;
 
 #[derive(Args)]
@@ -49,7 +48,7 @@ pub struct Serve {
     /// Where the state is kept, the same on every node [default: as --storage]
     #[arg(long, value_name = "KIND", ignore_case = true)]
     state: Option<Backend>,
-    /// Memory for RocksDB's write buffers and cache [default: 224MiB]
+    /// Memory for RocksDB's write buffers and cache [default: 224MiB, less in a small container]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory_budget: Option<usize>,
     /// Compress the state on disk
@@ -61,7 +60,7 @@ pub struct Serve {
     /// How many data requests are handled at once [default: 16384]
     #[arg(long, value_name = "N")]
     max_requests: Option<usize>,
-    /// Threads that serve requests [default: one for each core]
+    /// Threads that serve requests [default: one for each core that it may use]
     #[arg(long, value_name = "N")]
     pub threads: Option<NonZeroUsize>,
     /// One of off, error, warn, info, debug and trace
@@ -69,7 +68,7 @@ pub struct Serve {
     log_level: LevelFilter,
     #[command(flatten)]
     credentials: CredentialFlags,
-    /// A second token, which opens the data routes and nothing else
+    /// Tokens, one a line, which open the data routes and nothing else
     #[arg(long, value_name = "FILE")]
     client_token_file: Option<PathBuf>,
     /// Allow a listener beyond loopback with no credentials
@@ -87,13 +86,16 @@ enum Backend {
 
 impl Serve {
     pub async fn run(self) -> Result<(), Failure> {
-        start_logging(self.log_level);
-        let stop = prepare_process().map_err(Failure::system)?;
+        process::start_logging(self.log_level);
+        process::raise_limit_on_open_files();
+        let stop = process::stop_signal().map_err(Failure::system)?;
 
         // Whatever can be refused is, before the data folder is touched.
         self.tuning.0.validate()?;
         let network = self.bind().await?;
         let (server, address) = (network.server(), network.address());
+        let help = "Log lines that stderr did not take";
+        server.add_counter("log_lines_dropped", help, stderr::dropped_lines)?;
         let builder = Raft::builder(self.id)
             .config(self.tuning.0.clone())
             .join(self.join_addresses(&network)?)
@@ -103,7 +105,8 @@ impl Serve {
         let raft = self.open_backends(builder)?.start().await.map_err(Failure::of_node)?;
         routes::attach(&server, &raft);
         server.serve_clients(&raft);
-        tracing::info!(id = %self.id, %address, "raft-kv is serving");
+        let threads = Handle::current().metrics().num_workers();
+        tracing::info!(id = %self.id, %address, threads, "raft-kv is serving");
         if raft.status().database_id.is_none() {
             tracing::info!("this node is empty; if its cluster is new, run `raftctl init` once");
         }
@@ -134,7 +137,7 @@ impl Serve {
             ErrorKind::InvalidConfig => cause.into(),
             _ => Failure::new(
                 Exit::Unavailable,
-                format!("{cause}\nFree that address, or give this node another with --listen."),
+                format!("{cause}\n--listen needs a free port, at an address of this machine."),
             ),
         })
     }
@@ -168,30 +171,4 @@ impl Serve {
             Backend::Memory => builder.state_machine(InMemory::new(MemoryStore::default())),
         })
     }
-}
-
-fn start_logging(level: LevelFilter) {
-    let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-    let logger = logger.with_writer(io::stderr).log_internal_errors(false);
-    if io::stderr().is_terminal() { logger.init() } else { logger.with_ansi(false).init() }
-}
-
-/// Returns a future that waits for the signal to stop.
-fn prepare_process() -> io::Result<impl Future<Output = ()>> {
-    // The usual limit of 1,024 open files would let clients starve RocksDB of them.
-    let most = getrlimit(Resource::Nofile).maximum;
-    if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }) {
-        tracing::warn!(%cause, "cannot raise the limit on open files");
-    }
-    // With a handler, a limit on file size fails the write and does not kill the process unheard.
-    drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
-
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
 }

@@ -7,10 +7,11 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http::request::Parts;
 use http::{Method, StatusCode};
 use raft_core::{Consistency, Index, Indexed, Raft};
-use raft_http::{ApiError, Body, Server};
+use raft_http::{ApiError, Body, Server, check_headers};
 use raft_kv::{Action, Answer, Command, Kv, MAX_VALUE_SIZE, Outcome, Query};
 
 use self::reply::{Reply, condition_failed, invalid, not_found, wrong_method};
@@ -37,6 +38,9 @@ impl Routes {
     async fn route(&self, head: &Parts, body: Body) -> Result<Reply, ApiError> {
         let path = head.uri.path().strip_prefix('/').unwrap_or_default();
         let (resource, rest) = path.split_once('/').unwrap_or((path, ""));
+        let is_key = matches!(resource, "kv" | "incr") && !rest.is_empty();
+        let conditions = [IF_MATCH, IF_NONE_MATCH];
+        check_headers(&head.method, &head.headers, if is_key { &conditions } else { &[] })?;
         // The rare routes are boxed, because every request allocates room for the largest future.
         let (key, action) = match (resource, &head.method) {
             ("kv", &Method::GET | &Method::HEAD) if rest.is_empty() => {
@@ -48,6 +52,7 @@ impl Routes {
                 (key, Action::Put(self.server.read_body(body, MAX_VALUE_SIZE).await?))
             }
             ("kv", &Method::DELETE) => (request::key(rest)?, Action::Delete),
+            ("kv", _) if rest.is_empty() => return Ok(wrong_method("GET, HEAD")),
             ("kv", _) => return Ok(wrong_method("GET, HEAD, PUT, DELETE")),
             ("incr", &Method::POST) => (request::key(rest)?, Action::Increment),
             ("incr", _) => return Ok(wrong_method("POST")),

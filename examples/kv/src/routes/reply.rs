@@ -1,7 +1,7 @@
 //! Builds responses.
 
 use bytes::Bytes;
-use http::header::{ALLOW, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, ETAG, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use raft_core::{Error, ErrorKind, Index};
@@ -43,7 +43,9 @@ pub fn page(keys: &[Bytes], more: bool, index: Index) -> Bytes {
     json!({"keys": keys, "more": more, "index": index}).to_string().into()
 }
 
+/// A cache must not even keep a value to check it later: a restored cluster uses old ETags again.
 pub fn read_at(mut reply: Reply, index: Index) -> Reply {
+    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-store"));
     reply.headers_mut().insert(READ_INDEX, index.get().into());
     reply
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use bytes::Bytes;
 use http::header::{IF_MATCH, IF_NONE_MATCH};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::percent_decode_str;
 use raft_core::{Index, RequestId};
 use raft_http::ApiError;
@@ -69,7 +69,7 @@ pub fn number<T: FromStr>(name: &str, text: &[u8]) -> Result<T, ApiError> {
 }
 
 pub fn request_id(headers: &HeaderMap) -> Result<Option<RequestId>, ApiError> {
-    match (headers.get(SESSION), headers.get(SEQUENCE)) {
+    match (single(headers, SESSION)?, single(headers, SEQUENCE)?) {
         (None, None) => Ok(None),
         (Some(session), Some(sequence)) => {
             let session = number("Raft-Session", session.as_bytes())?;
@@ -80,6 +80,16 @@ pub fn request_id(headers: &HeaderMap) -> Result<Option<RequestId>, ApiError> {
         }
         _ => Err(invalid("Raft-Session and Raft-Sequence must be sent together")),
     }
+}
+
+/// Acting on the first of two values could answer a new write with an earlier one's result.
+fn single(headers: &HeaderMap, name: HeaderName) -> Result<Option<&HeaderValue>, ApiError> {
+    let mut values = headers.get_all(&name).into_iter();
+    let first = values.next();
+    if values.any(|other| Some(other) != first) {
+        return Err(invalid(format!("the header {name} is given twice")));
+    }
+    Ok(first)
 }
 
 pub fn condition(headers: &HeaderMap) -> Result<Condition, ApiError> {
@@ -95,16 +105,33 @@ fn versions(headers: &HeaderMap, name: HeaderName) -> Result<Option<Versions>, A
     if !headers.contains_key(&name) {
         return Ok(None);
     }
-    let mut versions = Vec::new();
+    let (mut versions, mut is_empty) = (Vec::new(), true);
     for line in headers.get_all(&name) {
-        for tag in String::from_utf8_lossy(line.as_bytes()).split(',').map(str::trim) {
-            let tag = if name == IF_MATCH { tag } else { tag.trim_start_matches("W/") };
-            match tag {
+        for tag in list_items(&String::from_utf8_lossy(line.as_bytes())) {
+            is_empty = false;
+            match if name == IF_MATCH { tag } else { tag.trim_start_matches("W/") } {
                 "*" => return Ok(Some(Versions::Any)),
-                "" => return Err(invalid(format!("{name} needs an ETag, or *"))),
-                _ => versions.extend(tag.trim_matches('"').parse::<Index>()),
+                tag => versions.extend(version(tag.trim_matches('"'))),
             }
         }
     }
+    if is_empty {
+        return Err(invalid(format!("{name} needs an ETag, or *")));
+    }
     Ok(Some(Versions::OneOf(versions)))
+}
+
+/// A comma within quotes belongs to its tag, and empty items do not count (§5.6.1).
+fn list_items(list: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    let ends_item = move |character| {
+        is_quoted ^= character == '"';
+        character == ',' && !is_quoted
+    };
+    list.split(ends_item).map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// Tags are compared as text, so `07` is not `7` (§8.8.3.2).
+fn version(tag: &str) -> Option<Index> {
+    tag.parse().ok().filter(|index| itoa::Buffer::new().format(*index) == tag).map(Index::new)
 }

@@ -3,16 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use raft_kv_rig::{Cluster, Node, command};
+use raft_kv_rig::{Cluster, Node};
 
 use crate::support::*;
 
 /// Starts the node so that no file of its can grow past 256 KiB or so.
 fn start_with_a_small_disk(node: &mut Node) {
-    let (serve, mut shell) = (node.command(), command("sh"));
-    shell.args(["-c", r#"ulimit -f 512 && exec "$@""#, "sh"]);
-    shell.arg(serve.get_program()).args(serve.get_args());
-    node.start_as(shell);
+    node.start_in_shell("ulimit -f 512");
 }
 
 /// The files under `folder` that hold a sample, and where in each.

@@ -1,5 +1,8 @@
 //! End-to-end tests. All but `pairings` run real `raft-kv` processes.
 
+// Some of the support is only for the tests that need Linux.
+#![cfg_attr(not(target_env = "gnu"), allow(dead_code, unused_imports))]
+
 mod commands;
 mod credentials;
 mod disaster;
@@ -8,10 +11,22 @@ mod durability;
 mod fixtures;
 mod identity;
 mod membership;
-#[cfg(target_os = "linux")] // It reads /proc.
-mod overload;
 mod pairings;
 mod routes;
 mod sessions;
 mod settings;
 mod support;
+
+// These read /proc, use all of 127.0.0.0/8, or preload a library into glibc.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod names;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod overload;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod pressure;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod recipes;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod runbook;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod volumes;

@@ -22,6 +22,8 @@ async fn keeps_the_contract(api: &Api) {
     stores_reads_and_deletes(api).await;
     takes_any_key_and_value_within_the_limits(api).await;
     writes_on_a_condition(api).await;
+    refuses_headers_that_it_cannot_honor(api).await;
+    keeps_reads_out_of_caches(api).await;
     counts(api).await;
     lists_in_pages(api).await;
     names_what_is_wrong_with_a_request(api).await;
@@ -74,13 +76,16 @@ async fn writes_on_a_condition(api: &Api) {
         ("If-Match", "\"0\""),
         ("If-Match", "\"other\""),
         ("If-Match", &weak),
+        ("If-Match", &format!("\"0{first}\", \"+{first}\"")),
+        ("If-Match", &format!("\"a,{first},*,b\"")),
     ] {
         put(header, tags).send().await.expect_error(412, "precondition_failed");
     }
     assert_eq!(api.get("c").await.unwrap(), "*");
     api.call("GET /kv/c").header("If-None-Match", &old).send().await.expect(304);
 
-    let second = put("If-Match", &format!("\"0\", {old}")).send().await.expect(200).number("index");
+    let second =
+        put("If-Match", &format!("\"0\", , {old},")).send().await.expect(200).number("index");
     api.call("GET /kv/c").header("If-None-Match", &old).send().await.expect(200);
     for line in ["PUT /kv/c", "DELETE /kv/c", "POST /incr/c", "GET /kv/c"] {
         let refusal = api.call(line).header("If-Match", &old).send().await;
@@ -88,6 +93,42 @@ async fn writes_on_a_condition(api: &Api) {
     }
     api.call("DELETE /kv/c").header("If-Match", second).send().await.expect(200);
     assert_eq!(api.get("c").await, None);
+}
+
+async fn refuses_headers_that_it_cannot_honor(api: &Api) {
+    let index = api.put("upload", "the whole file").await;
+    for (line, header, value, status) in [
+        ("PUT /kv/upload", "Content-Range", "bytes 10-13/14", 400),
+        ("PUT /kv/upload", "Content-Encoding", "gzip", 415),
+        ("POST /incr/new", "Content-Range", "bytes 10-13/14", 400),
+        ("POST /sessions", "If-Match", "\"1\"", 412),
+        ("DELETE /sessions/1", "If-None-Match", "*", 412),
+        ("GET /kv", "If-Match", "\"1\"", 412),
+    ] {
+        let refusal = api.call(line).header(header, value).body("file").send().await.expect(status);
+        expect_words(&refusal.json()["message"].to_string(), &[&header.to_lowercase()]);
+    }
+    // A server may ignore these, as long as it answers with the whole value and 200.
+    let read = api.call("GET /kv/upload").header("Range", "bytes=10-");
+    let read = read.header("If-Modified-Since", "Fri, 01 Jan 2100 00:00:00 GMT").send().await;
+    assert_eq!(read.expect(200).body, "the whole file");
+    assert_eq!(api.put("upload", "").await, index + 1, "a refused request entered the log");
+    assert_eq!(api.call("POST /kv").send().await.expect(405).header("allow"), "GET, HEAD");
+}
+
+async fn keeps_reads_out_of_caches(api: &Api) {
+    let index = api.put("cached", "").await;
+    for (call, status, rule) in [
+        (api.call("GET /kv/cached"), 200, "no-store"),
+        (api.call("HEAD /kv/cached?consistency=stale"), 200, "no-store"),
+        (api.call("GET /kv/cached").header("If-None-Match", index), 304, "no-store"),
+        (api.call("GET /kv/missing"), 404, "no-store"),
+        (api.call("GET /kv"), 200, "no-store"),
+        (api.call("GET /incr/a"), 405, "no-cache"),
+        (api.call("GET /other"), 404, "no-cache"),
+    ] {
+        expect_words(call.send().await.expect(status).header("cache-control"), &[rule]);
+    }
 }
 
 async fn counts(api: &Api) {
@@ -142,6 +183,7 @@ async fn names_what_is_wrong_with_a_request(api: &Api) {
         (put().header("If-Match", ""), "if-match"),
         (put().header("Raft-Session", 1), "Raft-Sequence"),
         (put().in_session(1, 0), "from 1"),
+        (put().in_session(1, 1).in_session(1, 2), "twice"),
     ] {
         expect_words(&call.send().await.expect_error(400, "invalid_request"), &[cause]);
     }

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 
 use raft_kv_rig::{Cluster, Port, command};
 
-use crate::support::{RAFT_KV, expect_exit, expect_words, raft_kv};
+use crate::support::{RAFT_KV, expect_exit, expect_in_log, expect_words, raft_kv};
 
 #[tokio::test]
 async fn a_file_works_as_any_editor_saves_it() {
@@ -59,6 +59,7 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
         .settle()
         .await
         .expect_error(413, "too_large");
+    expect_in_log(&cluster[1], "is serving").await;
     expect_words(&cluster[1].log(), &["RAFT_KV_HEARTBAET is ignored", "RAFT_KV_HEARTBEAT?"]);
     assert!(!cluster[1].log().contains("SERVICE_PORT"));
 }

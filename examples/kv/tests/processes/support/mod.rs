@@ -1,13 +1,22 @@
+mod host;
+
 use std::fs;
+use std::future::ready;
 use std::io::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use bytes::Bytes;
-use raft_kv_rig::{Api, Cluster, Node, command, eventually};
+use raft_kv_rig::{Api, Cluster, Node, Port, command, eventually};
+
+pub use self::host::Host;
 
 pub const RAFT_KV: &str = env!("CARGO_BIN_EXE_raft-kv");
+const RAFTCTL: &str = env!("CARGO_BIN_EXE_test-raftctl");
+/// The port of the manual and the recipes. Tests use it only at loopback addresses of their own.
+pub const PORT: u16 = 7001;
+pub const CERTIFICATE_EXPIRY: &str = "raft_certificate_expiry_timestamp_seconds";
 /// No pause is long enough to depose this cluster's leader or to fail a request.
 pub const STEADY: &str = "--election-timeout 10min --heartbeat 50ms --request-timeout 1min";
 
@@ -48,6 +57,28 @@ pub async fn expect_problem(node: &Node, words: &[&str]) {
     let goal = format!("node {} to report a problem that names {words:?}", node.id);
     let names_all = |problem: &String| words.iter().all(|word| problem.contains(word));
     node.api.wait_for(&goal, |status| status.problem.as_ref().is_some_and(names_all)).await;
+}
+
+/// A node writes its log in the background, so a line may come after its event has been seen.
+pub async fn expect_in_log(node: &Node, words: &str) {
+    let found = || ready(node.log().contains(words).then_some(()).ok_or("it is not there"));
+    eventually(&format!("node {} to log {words:?}", node.id), found).await;
+}
+
+/// Kills both nodes, and gives each the other's address.
+pub fn swap_addresses(cluster: &mut Cluster, a: u64, b: u64) {
+    [a, b].into_iter().for_each(|id| cluster[id].kill());
+    let of_a = cluster[a].move_to(Port::reserve());
+    let of_b = cluster[b].move_to(of_a);
+    cluster[a].move_to(of_b);
+}
+
+/// Makes a folder for a script's `PATH`.
+pub fn install_programs(folder: &Path) {
+    fs::create_dir(folder).unwrap();
+    for (program, name) in [(RAFT_KV, "raft-kv"), (RAFTCTL, "raftctl")] {
+        std::os::unix::fs::symlink(program, folder.join(name)).unwrap();
+    }
 }
 
 /// Waits for the node to exit with `status`, and checks that its last message has all of `words`.
@@ -94,7 +125,7 @@ pub fn copy_folder(from: &Path, to: &Path) {
     assert!(Command::new("cp").arg("-R").args([from, to]).status().unwrap().success());
 }
 
-/// A run of `raft-kv` that ends by itself.
+/// A run of a program that ends by itself.
 pub struct Run {
     command: Command,
     input: Vec<u8>,
@@ -103,7 +134,19 @@ pub struct Run {
 pub fn raft_kv(words: &str) -> Run {
     let mut command = command(RAFT_KV);
     command.args(words.split_whitespace());
-    Run { command, input: Vec::new() }
+    command.into()
+}
+
+pub fn raftctl(words: &str) -> Run {
+    let mut command = command(RAFTCTL);
+    command.args(words.split_whitespace());
+    command.into()
+}
+
+impl From<Command> for Run {
+    fn from(command: Command) -> Self {
+        Self { command, input: Vec::new() }
+    }
 }
 
 impl Run {
@@ -121,6 +164,11 @@ impl Run {
         self.env("RAFT_KV_TIMEOUT", "60s")
     }
 
+    pub fn on(mut self, host: &Host) -> Self {
+        self.command.envs(host.variables());
+        self
+    }
+
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.command.env(name, value);
         self
@@ -134,7 +182,8 @@ impl Run {
     #[track_caller]
     pub fn ends(mut self, status: i32) -> (Vec<u8>, String) {
         self.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut process = self.command.spawn().unwrap();
+        let mut process =
+            self.command.spawn().unwrap_or_else(|e| panic!("{:?}: {e}", self.command));
         // It may end without reading.
         let _ = process.stdin.take().unwrap().write_all(&self.input);
         let output = process.wait_with_output().unwrap();

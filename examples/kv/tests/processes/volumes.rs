@@ -1,0 +1,141 @@
+//! Volumes as platforms provide them: odd, small, and at times without power.
+
+use std::fs;
+
+use raft_kv_rig::{Cluster, eventually};
+use rustix::io::Errno;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_volume_with_a_snapshot_folder_counts_as_empty() {
+    let cluster = Cluster::new(RAFT_KV, 1, "");
+    let theirs = cluster[1].data_dir.join(".snapshot/hourly.0");
+    fs::create_dir_all(&theirs).unwrap();
+    let cluster = cluster.found().await;
+    write_samples(&cluster[1].api, 0..1).await;
+    assert!(theirs.exists());
+}
+
+#[tokio::test]
+async fn a_file_system_without_hard_links_gets_copies() {
+    for error in [Errno::PERM, Errno::OPNOTSUPP, Errno::NOSYS, Errno::XDEV] {
+        let mut cluster = Cluster::new(RAFT_KV, 1, "--snapshot-log-size 8KiB");
+        let host = Host::of(&mut cluster);
+        host.refuse_hard_links(error);
+        let mut cluster = cluster.found().await;
+        write_samples(&cluster[1].api, 0..20).await;
+        purge_log(&cluster[1]).await;
+        assert!(cluster[1].terminate().await.success(), "{error}");
+
+        cluster.add().variables.extend(host.variables());
+        cluster.start_all();
+        cluster.whole().await;
+        for node in &cluster.nodes {
+            expect_samples(&node.api, 0..20).await;
+        }
+    }
+}
+
+/// Which write is the first to find a nearly full disk full is a matter of chance.
+#[tokio::test]
+async fn a_node_stops_with_status_5_whichever_write_finds_the_disk_full() {
+    for part in ["/1/log/", "/1/working/", "/1/snapshots/", ".sst", "MANIFEST"] {
+        let flags = "--memory-budget 16MiB --snapshot-log-size 2MiB --request-timeout 1min";
+        let mut cluster = Cluster::new(RAFT_KV, 1, flags);
+        let host = Host::of(&mut cluster);
+        let mut cluster = cluster.found().await;
+        write_samples(&cluster[1].api, 0..3).await;
+        host.fill_disk(part);
+        let (value, mut acknowledged) = (noise(0, 256 << 10), 0);
+        let put = |number| cluster[1].api.call(format!("PUT /kv/{number}")).body(value.clone());
+        while put(acknowledged).try_send().await.is_ok_and(|reply| reply.status == 200) {
+            acknowledged += 1;
+            assert!(acknowledged < 1000, "it goes on though {part} is full");
+        }
+        expect_exit(&mut cluster[1], 5, &["No space left", "has room"]).await;
+
+        // A supervisor starts it again before anybody has made room.
+        host.fill_disk("/1/");
+        cluster[1].start();
+        expect_exit(&mut cluster[1], 5, &["No space left"]).await;
+
+        host.fill_disk("");
+        cluster[1].start();
+        expect_samples(&cluster[1].api, 0..3).await;
+        for number in 0..acknowledged {
+            assert!(cluster[1].api.get(number.to_string()).await.as_ref() == Some(&value));
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_offline_command_on_a_full_disk_ends_with_status_5() {
+    let mut cluster = cluster(1, "").await;
+    write_samples(&cluster[1].api, 0..3).await;
+    let backup = back_up(&cluster, 1).await;
+    cluster[1].kill();
+    let host = Host::of(&mut cluster);
+    host.fill_disk("/1/");
+    raft_kv("recover --yes").on_folder_of(&cluster[1]).on(&host).fails(5, &["No space left"]);
+    host.fill_disk("/snapshots/");
+    restore(cluster.add(), &backup).on(&host).fails(5, &["No space left"]);
+}
+
+#[tokio::test]
+async fn all_nodes_open_without_a_write_that_a_power_loss_tore_but_not_with_a_damaged_earlier_one()
+{
+    let mut cluster = Cluster::new(RAFT_KV, 3, "--election-timeout 2s");
+    let host = Host::of(&mut cluster);
+    let mut cluster = cluster.found().await;
+    write_samples(&cluster[1].api, 0..10).await;
+    cluster.whole().await;
+
+    // The write reaches every file, and the power fails before any sync returns.
+    let last = noise(99, 200_000);
+    host.hang_syncs_past(Some(last.len()));
+    let put = cluster[1].api.call("PUT /kv/torn").body(last.clone());
+    let putting = tokio::spawn(async move { put.try_send().await });
+    let wals = eventually("the write to be in every file", || async {
+        let wal = |node: &raft_kv_rig::Node| {
+            let mut files = files_in(&node.data_dir.join("log")).into_iter();
+            files.find(|file| fs::metadata(file).is_ok_and(|it| it.len() > last.len() as u64))
+        };
+        cluster.nodes.iter().map(wal).collect::<Option<Vec<_>>>().ok_or("one lacks it")
+    })
+    .await;
+    cluster.kill_all();
+    assert!(!putting.await.unwrap().is_ok_and(|reply| reply.status == 200));
+    host.hang_syncs_past(None);
+
+    let zero = |bytes: &mut [u8], sector: usize| bytes[sector * 512..][..512].fill(0);
+    for (wal, lost) in wals.iter().zip([[100, 101, 102], [128, 200, 300], [192, 256, 390]]) {
+        let mut bytes = fs::read(wal).unwrap();
+        lost.into_iter().for_each(|sector| zero(&mut bytes, sector));
+        fs::write(wal, bytes).unwrap();
+    }
+    let torn = fs::read(&wals[0]).unwrap();
+    let mut damaged = torn.clone();
+    zero(&mut damaged, 20);
+    fs::write(&wals[0], damaged).unwrap();
+    cluster[1].start();
+    expect_exit(&mut cluster[1], 4, &[wals[0].to_str().unwrap(), "damaged"]).await;
+
+    fs::write(&wals[0], torn).unwrap();
+    cluster.start_all();
+    for node in &cluster.nodes {
+        expect_samples(&node.api, 0..10).await;
+        assert_eq!(node.api.get("torn").await, None);
+        expect_in_log(node, "power loss").await;
+    }
+}
+
+#[tokio::test]
+async fn a_node_whose_folder_is_deleted_acknowledges_no_more_writes() {
+    let mut cluster = cluster(1, "").await;
+    write_samples(&cluster[1].api, 0..1).await;
+    fs::remove_dir_all(&cluster[1].data_dir).unwrap();
+    let reply = cluster[1].api.call("PUT /kv/lost").try_send().await;
+    assert!(!reply.is_ok_and(|reply| reply.status == 200));
+    expect_exit(&mut cluster[1], 4, &["deleted", "while the node ran"]).await;
+}
