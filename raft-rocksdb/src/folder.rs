@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{self, Path, PathBuf};
 
 use raft_core::{Error, ErrorKind, Result};
@@ -155,6 +155,27 @@ pub(crate) fn sync(path: &Path) -> Result<()> {
 pub(crate) fn names_in(path: &Path) -> Result<Vec<OsString>> {
     let entries = if_present(fs::read_dir(path)).at(path)?.into_iter().flatten();
     entries.map(|entry| Ok(entry.at(path)?.file_name())).collect()
+}
+
+/// The bytes of all files below a folder. One that is removed meanwhile counts as none.
+pub(crate) fn size_of(path: &Path) -> io::Result<u64> {
+    let size_of_entry = |entry: fs::DirEntry| match entry.metadata()? {
+        metadata if metadata.is_dir() => size_of(&entry.path()),
+        metadata => Ok(metadata.len()),
+    };
+    let sizes = fs::read_dir(path)?.map(|entry| if_present(size_of_entry(entry?)));
+    sizes.map(|size| Ok(size?.unwrap_or(0))).sum()
+}
+
+/// What a user without privileges may still write on the folder's file system.
+#[cfg(unix)]
+pub(crate) fn free_space(path: &Path) -> Option<u64> {
+    rustix::fs::statvfs(path).ok().map(|system| system.f_bavail.saturating_mul(system.f_frsize))
+}
+
+#[cfg(not(unix))]
+pub(crate) fn free_space(_: &Path) -> Option<u64> {
+    None
 }
 
 /// Removes a folder of ours, if it is there.

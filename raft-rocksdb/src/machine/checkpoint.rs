@@ -7,14 +7,16 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures::TryStreamExt;
 use raft_core::{
-    BoxError, Error, ErrorKind, PartName, Result, Snapshot, StoredPart, StoredSnapshot,
+    BoxError, Error, ErrorKind, PartName, Restored, Result, Snapshot, StoredPart, StoredSnapshot,
 };
 use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{DB, IngestExternalFileOptions, ReadOptions, SnapshotWithThreadMode, SstFileWriter};
+use rocksdb::{
+    DB, IngestExternalFileOptions, Options, ReadOptions, SnapshotWithThreadMode, SstFileWriter,
+};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::task::spawn_blocking;
@@ -53,7 +55,7 @@ pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapsho
     let overwritten = database.overwritten.lock().take().unwrap_or_default();
     let (scratch, path) = checkpoint?;
     if !overwritten.is_empty() {
-        // The node takes files of one name and size to be the same, so borrow the random name.
+        // The first release takes files of one name and size to be the same, so the name is random.
         let file = path.join(scratch.path().file_name().unwrap_or_default()).with_extension("undo");
         write_undo(database, &state, &overwritten, &file).at(&file)?;
     }
@@ -71,7 +73,17 @@ pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapsho
             None => snapshot,
         };
     }
-    Ok(snapshot.guard(scratch))
+    // A snapshot that is never written must not keep the folder locked.
+    let workspace = Arc::downgrade(&database.workspace);
+    Ok(snapshot.guard(scratch).check(|stored| try_out(workspace, stored)))
+}
+
+async fn try_out(workspace: Weak<Workspace>, stored: StoredSnapshot) -> Result<Restored, BoxError> {
+    let workspace = workspace.upgrade().ok_or("the state machine has been closed")?;
+    let options = workspace.options_without_compaction();
+    let database = restore(workspace, options, Some(stored)).await?;
+    spawn_blocking(|| drop(database)).await?;
+    Ok(Restored::Same)
 }
 
 fn create(database: &Database) -> Result<(TempDir, PathBuf)> {
@@ -136,6 +148,7 @@ fn write_undo(
 /// Builds a new database in a folder of its own, so a failure leaves the current one as it is.
 pub(super) async fn restore(
     workspace: Arc<Workspace>,
+    options: Options,
     snapshot: Option<StoredSnapshot>,
 ) -> Result<Database, BoxError> {
     let Some(snapshot) = snapshot else {
@@ -163,11 +176,16 @@ pub(super) async fn restore(
             undo = Some(file);
         }
     }
-    Ok(spawn_blocking(|| open(workspace, files, undo)).await??)
+    Ok(spawn_blocking(move || open(workspace, &options, files, undo)).await??)
 }
 
-fn open(workspace: Arc<Workspace>, files: TempDir, undo: Option<PathBuf>) -> Result<Database> {
-    let database = Database::open(workspace, files)?;
+fn open(
+    workspace: Arc<Workspace>,
+    options: &Options,
+    files: TempDir,
+    undo: Option<PathBuf>,
+) -> Result<Database> {
+    let database = Database::open(options, files, workspace)?;
     if let Some(file) = undo {
         // The file may be a link to the snapshot's part. RocksDB leaves its bytes alone, and keeps
         // the table's sequence number in the MANIFEST.
@@ -227,7 +245,7 @@ mod tests {
     #[test]
     fn commands_that_a_checkpoint_catches_are_taken_back() -> Result<(), BoxError> {
         let folder = tempfile::tempdir()?;
-        let workspace = Arc::new(Workspace::claim(folder.path(), &RocksOptions::new())?);
+        let workspace = Workspace::claim(folder.path(), &RocksOptions::new())?.0;
         let database = Database::create(Arc::clone(&workspace))?;
         apply(&database, &[("changed", Some("old")), ("deleted", Some("old")), ("kept", Some(""))]);
         let before = contents(&database);
@@ -250,7 +268,7 @@ mod tests {
             }
             let undo = undoes.then(|| files.path().join("linked.undo"));
             undo.iter().try_for_each(|link| fs::hard_link(&part, link))?;
-            let restored = open(Arc::clone(&workspace), files, undo.clone())?;
+            let restored = open(Arc::clone(&workspace), &workspace.options, files, undo.clone())?;
             assert_eq!(contents(&restored), expected);
             // The database shares the part under a name of its own, and does not change it.
             #[cfg(unix)]

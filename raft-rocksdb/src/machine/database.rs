@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use raft_core::Result;
-use rocksdb::properties::CUR_SIZE_ALL_MEM_TABLES;
+use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
 use rocksdb::{DB, FlushOptions, Options, ReadOptions, ReadTier, WriteBatch, WriteOptions};
 use tempfile::TempDir;
+use tokio::sync::oneshot;
 
 use super::reclaim::Deleted;
 use crate::RocksOptions;
@@ -21,6 +22,7 @@ use crate::options::WRITE_BUFFERS;
 
 /// Only folders whose names start with this are ever removed.
 const SCRATCH_PREFIX: &str = "scratch-";
+const LIVE_BLOB_FILES_SIZE: &str = "rocksdb.live-blob-file-size";
 /// What a key costs in a memtable, beyond its place in a write.
 pub(super) const ENTRY_OVERHEAD: usize = 24;
 
@@ -29,10 +31,16 @@ pub(super) struct Workspace {
     pub options: Options,
     write_buffer_size: usize,
     _folder: Folder,
+    /// Dropped last, which tells that the folder is free.
+    _released: oneshot::Sender<()>,
 }
 
 impl Workspace {
-    pub fn claim(path: &Path, settings: &RocksOptions) -> Result<Self> {
+    /// The receiver wakes once the workspace, and so each database in it, has been dropped.
+    pub fn claim(
+        path: &Path,
+        settings: &RocksOptions,
+    ) -> Result<(Arc<Self>, oneshot::Receiver<()>)> {
         let options = settings.for_state()?;
         let folder = Folder::claim(path, "working")?;
         let root = folder.path().join("working");
@@ -42,7 +50,12 @@ impl Workspace {
                 folder::remove(&root.join(name))?;
             }
         }
-        Ok(Self { root, options, write_buffer_size: settings.write_buffer_size(), _folder: folder })
+        let (write_buffer_size, (_released, released)) =
+            (settings.write_buffer_size(), oneshot::channel());
+        Ok((
+            Arc::new(Self { root, options, write_buffer_size, _folder: folder, _released }),
+            released,
+        ))
     }
 
     /// For a database that is opened only for a moment.
@@ -78,14 +91,10 @@ impl Database {
     pub fn create(workspace: Arc<Workspace>) -> Result<Self> {
         let mut options = workspace.options.clone();
         options.create_if_missing(true);
-        Self::open_with(&options, workspace.scratch()?, workspace)
+        Self::open(&options, workspace.scratch()?, workspace)
     }
 
-    pub fn open(workspace: Arc<Workspace>, files: TempDir) -> Result<Self> {
-        Self::open_with(&workspace.options.clone(), files, workspace)
-    }
-
-    fn open_with(options: &Options, files: TempDir, workspace: Arc<Workspace>) -> Result<Self> {
+    pub fn open(options: &Options, files: TempDir, workspace: Arc<Workspace>) -> Result<Self> {
         let db = DB::open(options, &files).at(files.path())?;
         let mut cache_only = ReadOptions::default();
         cache_only.set_read_tier(ReadTier::BlockCache);
@@ -125,6 +134,13 @@ impl Database {
         }
     }
 
+    /// The bytes of its live files, and of what is yet to be flushed.
+    pub fn size(&self) -> Option<u64> {
+        let parts =
+            [LIVE_SST_FILES_SIZE.as_str(), LIVE_BLOB_FILES_SIZE, CUR_SIZE_ALL_MEM_TABLES.as_str()];
+        parts.into_iter().map(|name| self.db.property_int_value(name).ok()?).sum()
+    }
+
     /// Ends the background work on it. It can still be read, but no longer flushed.
     pub fn retire(&self) {
         *self.retired.lock() = true;
@@ -151,7 +167,7 @@ mod tests {
     #[test]
     fn a_write_buffer_overshoots_by_one_write_at_most() -> Result<(), raft_core::BoxError> {
         let (folder, settings) = (tempfile::tempdir()?, RocksOptions::new());
-        let database = Database::create(Arc::new(Workspace::claim(folder.path(), &settings)?))?;
+        let database = Database::create(Workspace::claim(folder.path(), &settings)?.0)?;
         let value = vec![1; 6 << 20];
         for key in 0..16 {
             let mut writes = WriteBatch::default();

@@ -3,19 +3,20 @@
 mod batch;
 mod checkpoint;
 mod database;
+mod digest;
 mod logic;
 mod reclaim;
 mod view;
 
-use std::fmt;
-use std::panic::resume_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fmt, io, thread};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use raft_core::{
-    BoxError, Context, Result, Service, SessionId, Snapshot, StateMachine, StoredSnapshot,
-    async_trait,
+    BoxError, Context, DigestFuture, Error, ErrorKind, Result, Service, SessionId, Snapshot,
+    StateMachine, StoredSnapshot, async_trait,
 };
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::spawn_blocking;
@@ -29,7 +30,7 @@ use crate::error::{At, closed, failed};
 use crate::worker::Worker;
 
 /// How many queries may wait for the disk at once, each on a thread.
-const DISK_QUERIES: u32 = 16;
+const DISK_QUERIES: usize = 16;
 
 /// A [`StateMachine`] that keeps its state in RocksDB, and runs a [`Logic`] on it.
 ///
@@ -44,6 +45,7 @@ pub struct RocksStateMachine<L> {
     logic: Arc<L>,
     open: RwLock<Option<Open>>,
     disk_queries: Arc<Semaphore>,
+    released: Mutex<Option<oneshot::Receiver<()>>>,
 }
 
 struct Open {
@@ -92,7 +94,7 @@ impl<L: Logic> RocksStateMachine<L> {
     /// As for [`RocksStorage::open_with`](crate::RocksStorage::open_with).
     pub fn open_with(path: impl AsRef<Path>, logic: L, options: &RocksOptions) -> Result<Self> {
         let path = path.as_ref();
-        let workspace = Arc::new(Workspace::claim(path, options)?);
+        let (workspace, released) = Workspace::claim(path, options)?;
         let applier = Worker::spawn("raft-apply").at(path)?;
         let checkpointer = Worker::spawn("raft-checkpoint").at(path)?;
         let reclaimer = Worker::spawn("raft-reclaim").at(path)?;
@@ -101,7 +103,8 @@ impl<L: Logic> RocksStateMachine<L> {
             path: path.to_owned(),
             logic: Arc::new(logic),
             open: RwLock::new(Some(open)),
-            disk_queries: Arc::new(Semaphore::new(DISK_QUERIES as usize)),
+            disk_queries: Arc::new(Semaphore::new(DISK_QUERIES)),
+            released: Mutex::new(Some(released)),
         })
     }
 
@@ -139,7 +142,7 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
     ) -> Result<Vec<<L::Service as Service>::Response>, BoxError> {
         self.on_applier(|logic, database| {
             Batch::run(database, |keys| {
-                let apply = |(context, command)| logic.apply(keys, context, command);
+                let apply = |(context, command)| apply_one(logic, keys, context, command);
                 batch.into_iter().map(apply).collect()
             })
         })
@@ -188,19 +191,69 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
         Ok(Snapshot::deferred(parts))
     }
 
+    async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
+        let database = self.with_database(|_, database| Arc::clone(database))?;
+        let ((announce, frozen), (reply, digest)) = (oneshot::channel(), oneshot::channel());
+        // A thread of its own, since a runtime waits for its blocking threads when it ends.
+        thread::Builder::new().name("raft-digest".into()).spawn(move || {
+            let announce = || announce.send(()).unwrap_or_default();
+            let digest = digest::take(&database, announce, || reply.is_closed());
+            drop(database);
+            reply.send(digest)
+        })?;
+        frozen.await?;
+        Ok(Some(Box::pin(async { Ok(digest.await??) })))
+    }
+
+    async fn size(&self) -> Result<Option<u64>, BoxError> {
+        let database = self.with_database(|_, database| Arc::clone(database))?;
+        Ok(spawn_blocking(move || database.size()).await?)
+    }
+
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
         let workspace = self.open.read().as_ref().map(|open| Arc::clone(&open.workspace));
         let workspace = workspace.ok_or_else(|| closed(&self.path))?;
-        let restored = Arc::new(checkpoint::restore(workspace, snapshot).await?);
+        let options = workspace.options.clone();
+        let restored = Arc::new(checkpoint::restore(workspace, options, snapshot).await?);
         let replaced = self.open.write().as_mut().map(|open| open.replace(Some(restored)));
         Ok(spawn_blocking(move || drop(replaced)).await?)
     }
 
     async fn close(&self) {
-        let _no_queries = self.disk_queries.acquire_many(DISK_QUERIES).await;
-        let open = self.open.write().take();
+        let (open, released) = (self.open.write().take(), self.released.lock().take());
         let _ = spawn_blocking(move || drop(open)).await;
+        // A query, a digest or a snapshot's check may still be on another thread.
+        if let Some(released) = released {
+            let _ = released.await;
+        }
     }
+}
+
+/// A failure names the command's entry. The node knows only the range of the batch.
+fn apply_one<L: Logic>(
+    logic: &L,
+    keys: &mut impl WriteKeys,
+    context: Context,
+    command: <L::Service as Service>::Command,
+) -> Result<<L::Service as Service>::Response, BoxError> {
+    let index = context.index();
+    let what = match catch_unwind(AssertUnwindSafe(|| logic.apply(keys, context, command))) {
+        Ok(Ok(response)) => return Ok(response),
+        Ok(Err(error)) if is_of_a_disk(&error) => return Err(error),
+        Ok(Err(error)) => format!("failed: {error}"),
+        Err(panic) => {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            format!("panicked: {}", text.or(panic.downcast_ref().copied()).unwrap_or("no message"))
+        }
+    };
+    Err(format!("the command at entry {index} {what}").into())
+}
+
+/// Such an error must reach the node with its kind, and is no fault of the command.
+fn is_of_a_disk(error: &BoxError) -> bool {
+    let wrapped = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
+    let ours = wrapped.unwrap_or(&**error).downcast_ref::<Error>();
+    ours.is_some_and(|ours| matches!(ours.kind(), ErrorKind::Storage | ErrorKind::Corrupt))
 }
 
 impl<L> fmt::Debug for RocksStateMachine<L> {

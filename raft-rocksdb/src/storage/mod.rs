@@ -12,8 +12,8 @@ use std::{fmt, io};
 
 use parking_lot::Mutex;
 use raft_core::{
-    Bytes, Error, Index, LogWrite, PartName, RaftStorage, Record, Result, SnapshotId, Stored,
-    async_trait,
+    Bytes, Error, Index, LogWrite, PartName, RaftStorage, Record, Result, SnapshotId, StorageUsage,
+    Stored, async_trait,
 };
 
 use self::log::Log;
@@ -49,7 +49,7 @@ struct Disk {
     snapshots: Snapshots,
     /// RocksDB resumes by itself after a full disk, but what a failed write held may be gone.
     failure: OnceLock<Error>,
-    _folder: Folder,
+    folder: Folder,
 }
 
 impl Disk {
@@ -59,6 +59,15 @@ impl Disk {
 
     fn latch<T>(&self, result: Result<T>) -> Result<T> {
         result.map_err(|error| self.failure.get_or_init(|| error).clone())
+    }
+
+    fn usage(&self) -> Result<StorageUsage> {
+        self.latch(self.log.presence.check_files())?;
+        let (folder, mut usage) = (self.folder.path(), StorageUsage::default());
+        usage.log_bytes = folder::size_of(&folder.join("log")).ok();
+        usage.snapshot_bytes = folder::size_of(&folder.join("snapshots")).ok();
+        usage.free_bytes = folder::free_space(folder);
+        Ok(usage)
     }
 }
 
@@ -117,7 +126,7 @@ impl RocksStorage {
             reader: Worker::spawn("raft-disk-read").at(path)?,
             part_writer: Worker::spawn("raft-part-write").at(path)?,
             janitor: Worker::spawn("raft-log-purge").at(path)?,
-            disk: Arc::new(Disk { log, snapshots: snapshots.clone(), failure, _folder: folder }),
+            disk: Arc::new(Disk { log, snapshots: snapshots.clone(), failure, folder }),
         };
         let storage = Self { path: path.to_owned(), snapshots, open: Mutex::new(Some(open)) };
         // A crash may have come between a purge and its clean-up.
@@ -225,6 +234,10 @@ impl RaftStorage for RocksStorage {
 
     async fn remove_snapshot(&self, snapshot: SnapshotId) -> io::Result<()> {
         self.change_snapshots(move |files| files.remove(snapshot)).await
+    }
+
+    async fn usage(&self) -> io::Result<StorageUsage> {
+        self.run(|open| &open.reader, Disk::usage).await
     }
 
     async fn close(&self) {

@@ -49,7 +49,6 @@ impl Presence {
     }
 
     /// Also catches a script that takes the write-ahead files for old diagnostics.
-    #[expect(dead_code)]
     pub fn check_files(&self) -> Result<()> {
         self.check_folder()?;
         let lacks_wal = || {

@@ -5,7 +5,7 @@ use std::ops::Bound;
 use std::sync::{Arc, Barrier};
 
 use raft_core::testing::check_state_machine;
-use raft_core::{BoxError, Bytes, Context, Index, SessionId, StateMachine};
+use raft_core::{BoxError, Bytes, Context, Digest, Index, SessionId, StateMachine};
 use raft_rocksdb::{Logic, ReadKeys, RocksStateMachine, WriteKeys};
 use tempfile::{TempDir, tempdir};
 
@@ -93,10 +93,10 @@ async fn the_logic_learns_that_a_session_ended() -> Outcome {
 async fn a_batch_that_fails_or_panics_writes_nothing() -> Outcome {
     let (_folder, machine) = empty(Table).await?;
     let error = machine.apply(batch([put(row(1, 10)), Command::Fail])).await.unwrap_err();
-    assert_eq!(error.to_string(), "told to fail");
-    let panicking = machine.clone();
-    let apply = async move { panicking.apply(batch([put(row(1, 10)), Command::Panic])).await };
-    assert!(tokio::spawn(apply).await.unwrap_err().to_string().contains("told to panic"));
+    assert_eq!(error.to_string(), "the command at entry 2 failed: told to fail");
+    let commands = [put(row(1, 10)), Command::Panic, put(row(2, 10))];
+    let error = machine.apply(batch(commands)).await.unwrap_err();
+    assert_eq!(error.to_string(), "the command at entry 2 panicked: told to panic");
     assert_eq!(machine.query(EVERYTHING).await?, []);
     Ok(())
 }
@@ -231,11 +231,48 @@ async fn deleted_values_leave_the_disk_with_no_further_write() -> Outcome {
             machine.apply(batch((0..=count).map(|n| put(row(n, size))))).await?;
             flush(&machine).await?;
         }
-        assert!(disk_use(folder.path()) > count * size as u64);
+        assert!(machine.size().await? > Some(count * size as u64));
         machine.apply(batch((0..count).map(|n| Command::Delete(row(n, 0).0)))).await?;
         let most = size as u64 + 300_000;
         until("the space is back", || disk_use(folder.path()) < most).await;
+        assert!(machine.size().await?.is_some_and(|size| size < most));
         assert!(machine.query(EVERYTHING).await? == [row(count, size)]);
     }
+    Ok(())
+}
+
+async fn digest_of(rows: &[(&'static str, &'static str)]) -> Outcome<Digest> {
+    let (_folder, machine) = empty(Table).await?;
+    machine.apply(batch(rows.iter().map(|&(key, value)| put((key.into(), value.into()))))).await?;
+    machine.digest().await?.ok_or("no digest")?.await
+}
+
+#[tokio::test]
+async fn a_digest_is_of_the_keys_and_values_at_its_moment_and_of_nothing_else() -> Outcome {
+    let expected = digest_of(&[("a", "bc"), ("d", "")]).await?;
+    let framed = b"\x01\0\0\0\0\0\0\0a\x02\0\0\0\0\0\0\0bc\x01\0\0\0\0\0\0\0d\0\0\0\0\0\0\0\0";
+    assert_eq!(expected, Digest::new(xxhash_rust::xxh3::xxh3_128(framed)), "releases must agree");
+    for other in [&[("ab", "c"), ("d", "")][..], &[("a", "bc")], &[("a", "bC"), ("d", "")]] {
+        assert_ne!(digest_of(other).await?, expected);
+    }
+
+    let (_folder, machine) = empty(Table).await?;
+    let set = |key: &'static str, value: &'static str| put((key.into(), value.into()));
+    machine.apply(batch([set("d", "old"), set("gone", "soon"), set("a", "bc")])).await?;
+    flush(&machine).await?;
+    machine.apply(batch([set("d", ""), Command::Delete("gone".into())])).await?;
+    let digest = machine.digest().await?.ok_or("no digest")?;
+    machine.apply(batch([set("later", "")])).await?;
+    assert_eq!(digest.await?, expected);
+    Ok(())
+}
+
+#[tokio::test]
+async fn closing_frees_the_folder_though_a_digest_and_a_snapshot_are_pending() -> Outcome {
+    let (folder, machine) = empty(Table).await?;
+    machine.apply(batch((0..100).map(|n| put(row(n, 100_000))))).await?;
+    let _pending = (machine.snapshot().await?, machine.digest().await?);
+    machine.close().await;
+    RocksStateMachine::open(&folder, Table)?;
     Ok(())
 }

@@ -94,12 +94,14 @@ impl Api {
         self.call(format!("GET /raft/v1/{probe}")).settle().await.expect(200);
     }
 
-    /// The value of one series on the node's metrics page, named with its labels.
+    /// The value of one series, named with its labels, once the node's metrics page has it.
     pub async fn metric(&self, series: &str) -> f64 {
-        let page = self.call("GET /raft/v1/metrics").settle().await.expect(200).body;
-        let page = String::from_utf8_lossy(&page);
         let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
-        page.lines().find_map(value).unwrap_or_else(|| panic!("no {series} in {page}"))
+        eventually(&format!("the metric {series}"), || async {
+            let page = self.call("GET /raft/v1/metrics").try_send().await?;
+            String::from_utf8_lossy(&page.body).lines().find_map(value).ok_or(format!("{page:?}"))
+        })
+        .await
     }
 
     /// Waits for a status that `wanted` accepts.

@@ -53,7 +53,10 @@ impl Failure {
                 "Make sure that --data-dir has room, is writable and is not in use, then start \
                  this node again. It keeps every write that it acknowledged."
             }
-            Exit::Internal => "Start this node again. If it fails again, report this as a bug.",
+            Exit::Internal => {
+                "Start this node again. If it fails again, report this as a bug. If every node \
+                 stops at the same entry, see `raft-kv log --help` and `raft-kv skip --help`."
+            }
             _ => return failure,
         };
         failure.message = format!("{}\n{advice}", failure.message);

@@ -1,6 +1,7 @@
 //! The commands.
 
 mod client;
+mod entries;
 mod failure;
 mod flags;
 mod layers;

@@ -1,6 +1,6 @@
 //! The commands that work on a stopped node's folder.
 
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
@@ -12,6 +12,7 @@ use raft_memstore::InMemory;
 use raft_rocksdb::{Logic, RocksStorage};
 use tokio::fs::File;
 
+use super::entries::{Log, Skip};
 use super::failure::{Exit, Failure};
 use super::process::print;
 
@@ -30,6 +31,10 @@ pub enum Procedure {
     Reincarnate(Folder),
     /// Show what a stopped node's folder holds
     Inspect(Folder),
+    /// List the entries of a stopped node's log
+    Log(Log),
+    /// As a last resort, make a stopped node pass over a command that stops every node
+    Skip(Skip),
 }
 
 impl Procedure {
@@ -47,6 +52,8 @@ impl Procedure {
                 )?;
                 Ok(())
             }
+            Self::Log(log) => log.run().await,
+            Self::Skip(skip) => skip.run().await,
             Self::Inspect(folder) => describe(&folder.open().await?.1),
         }
     }
@@ -63,7 +70,7 @@ pub struct Folder {
 }
 
 impl Folder {
-    async fn open(&self) -> Result<(RocksStorage, Contents), Failure> {
+    pub async fn open(&self) -> Result<(RocksStorage, Contents), Failure> {
         let wrong = |what: &str| {
             let message = format!("{} {what}; check --data-dir", self.data_dir.display());
             Failure::new(Exit::WrongData, message)
@@ -198,10 +205,7 @@ impl Recover {
              - The other members are refused until their folders are emptied. If most of them \
              come back, they go on as a second cluster.\n"
         )?;
-        if !self.yes && !confirmed() {
-            let message = "nothing was changed; answer yes, or add --yes, to recover";
-            return Err(Failure::new(Exit::No, message));
-        }
+        confirm(self.yes, "recover")?;
         let database = offline::recover(&storage, address.as_deref()).await?;
         say!("Node {id} is now the only member of database {database}.")?;
         say!("Start it as usual, then let empty nodes join it. Do not run init.")?;
@@ -209,9 +213,13 @@ impl Recover {
     }
 }
 
-fn confirmed() -> bool {
-    eprint!("Type yes to go on: ");
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer).is_ok()
-        && ["yes", "y"].contains(&answer.trim().to_ascii_lowercase().as_str())
+/// Asks the operator, unless the command line has the answer.
+pub fn confirm(yes: bool, action: &str) -> Result<(), Failure> {
+    let agrees = || {
+        let (_, mut answer) = (write!(io::stderr(), "Type yes to go on: "), String::new());
+        io::stdin().read_line(&mut answer).is_ok()
+            && ["yes", "y"].contains(&answer.trim().to_ascii_lowercase().as_str())
+    };
+    let refusal = format!("nothing was changed; answer yes, or add --yes, to {action}");
+    if yes || agrees() { Ok(()) } else { Err(Failure::new(Exit::No, refusal)) }
 }

@@ -14,6 +14,7 @@ use raft_core::{Consistency, Index, Indexed, Raft};
 use raft_http::{ApiError, Body, Server, check_headers};
 use raft_kv::{Action, Answer, Command, Kv, MAX_VALUE_SIZE, Outcome, Query};
 
+pub use self::reply::json_of_bytes;
 use self::reply::{Reply, condition_failed, invalid, not_found, wrong_method};
 use self::request::{number, parameters};
 

@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use raft_core::{Error, ErrorKind, Index};
 use raft_http::{ApiError, Body};
-use serde_json::json;
+use serde_json::{Value, json};
 
 pub type Reply = Response<Body>;
 
@@ -33,13 +33,16 @@ pub fn not_modified(version: Index) -> Reply {
     tagged(reply, version)
 }
 
-/// JSON has no form for bytes that are not UTF-8, so such a key goes in an object.
-pub fn page(keys: &[Bytes], more: bool, index: Index) -> Bytes {
-    let shown = |key: &Bytes| match str::from_utf8(key) {
+/// JSON has no form for bytes that are not UTF-8, so those go in an object.
+pub fn json_of_bytes(bytes: &[u8]) -> Value {
+    match str::from_utf8(bytes) {
         Ok(text) => json!(text),
-        Err(_) => json!({"percent_encoded": percent_encode(key, NON_ALPHANUMERIC).to_string()}),
-    };
-    let keys: Vec<_> = keys.iter().map(shown).collect();
+        Err(_) => json!({"percent_encoded": percent_encode(bytes, NON_ALPHANUMERIC).to_string()}),
+    }
+}
+
+pub fn page(keys: &[Bytes], more: bool, index: Index) -> Bytes {
+    let keys: Vec<_> = keys.iter().map(|key| json_of_bytes(key)).collect();
     json!({"keys": keys, "more": more, "index": index}).to_string().into()
 }
 

@@ -4,12 +4,13 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::stream::{self, StreamExt};
 use raft_kv::MAX_VALUE_SIZE;
-use raft_kv_rig::{Api, Cluster, encode, eventually};
+use raft_kv_rig::{Api, Cluster, Node, encode, eventually};
 
 use crate::support::{RAFT_KV, cluster, expect_samples, files_in, noise, purge_log, write_samples};
 
@@ -98,4 +99,38 @@ async fn a_node_that_missed_the_purged_log_catches_up_whatever_its_backends() {
             expect_samples(&cluster[absent].api, 0..(round + 1) * 30).await;
         }
     }
+}
+
+#[tokio::test]
+async fn a_node_that_restarts_alone_has_what_it_had_applied() {
+    for state in ["rocksdb", "memory"] {
+        let mut cluster = cluster(3, &format!("--state {state}")).await;
+        cluster[1].api.put("before-the-crash", "a").await;
+        cluster.whole().await;
+        // What a crash may lose is defined by time: the last second.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let syncs = async || cluster[3].api.metric("raft_sync_latency_seconds_count").await;
+        let earlier = syncs().await;
+        eventually("a later write to be synced", || async {
+            cluster[1].api.put("later", "").await;
+            (syncs().await > earlier + 1.0).then_some(()).ok_or("it is not")
+        })
+        .await;
+        cluster.kill_all();
+        expect_stale_read_alone(&mut cluster[3], "before-the-crash").await;
+
+        cluster.start_all();
+        cluster[1].api.put("before-the-stop", "a").await;
+        cluster[3].api.get("before-the-stop").await.unwrap();
+        assert!(cluster[3].terminate().await.success());
+        cluster.kill_all();
+        expect_stale_read_alone(&mut cluster[3], "before-the-stop").await;
+    }
+}
+
+/// The very first answer counts: a 404 would say that the key does not exist.
+async fn expect_stale_read_alone(node: &mut Node, key: &str) {
+    node.start();
+    let read = node.api.call(format!("GET /kv/{key}?consistency=stale"));
+    assert_eq!(read.settle().await.expect(200).body, "a");
 }

@@ -12,6 +12,7 @@ mod fixtures;
 mod identity;
 mod membership;
 mod pairings;
+mod replicas;
 mod routes;
 mod sessions;
 mod settings;

@@ -4,7 +4,7 @@
 //! are folders, and its name resolves only some time after it has started.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::ready;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -320,4 +320,29 @@ async fn the_systemd_unit_and_its_settings_form_a_cluster() {
         assert!(platform.cluster[id].data_dir.join("log").exists());
     }
     assert!(platform.cluster[1].terminate().await.success());
+}
+
+#[tokio::test]
+async fn promtool_finds_the_metrics_clean_and_the_alerts_use_only_those() {
+    let cluster = cluster(2, STEADY).await;
+    let api = &cluster[1].api;
+    write_samples(api, 0..1).await;
+    let page = eventually("the disk to be measured", || async {
+        let reply = api.call("GET /raft/v1/metrics").header("Accept", "text/plain").send().await;
+        let page = String::from_utf8(reply.expect(200).body.into()).unwrap();
+        if page.contains("\nraft_disk_free_bytes ") { Ok(page) } else { Err(page) }
+    })
+    .await;
+    let mut promtool = Command::new("promtool");
+    promtool.args(["check", "metrics"]);
+    Run::from(promtool).input(&page).succeeds();
+
+    let alerts = documents("prometheus/alerts.yaml").remove(0);
+    let rules = items(&alerts["groups"][0]["rules"]).iter().map(|rule| text(&rule["expr"]) + " ");
+    let rules: String = rules.collect();
+    let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    let absent =
+        |name: &&str| name.starts_with("raft_") && !page.contains(&format!("TYPE {name} "));
+    // This node has no certificate. The tests of credentials find that one.
+    assert_eq!(BTreeSet::from_iter(words.filter(absent)), [CERTIFICATE_EXPIRY].into());
 }

@@ -1,8 +1,11 @@
 //! Volumes as platforms provide them: odd, small, and at times without power.
 
 use std::fs;
+use std::future::ready;
+use std::path::{Path, PathBuf};
 
-use raft_kv_rig::{Cluster, eventually};
+use futures::future::join_all;
+use raft_kv_rig::{Api, Cluster, eventually};
 use rustix::io::Errno;
 
 use crate::support::*;
@@ -138,4 +141,75 @@ async fn a_node_whose_folder_is_deleted_acknowledges_no_more_writes() {
     let reply = cluster[1].api.call("PUT /kv/lost").try_send().await;
     assert!(!reply.is_ok_and(|reply| reply.status == 200));
     expect_exit(&mut cluster[1], 4, &["deleted", "while the node ran"]).await;
+}
+
+#[tokio::test]
+async fn an_idle_node_stops_when_its_folder_or_its_write_ahead_file_is_deleted() {
+    for only_the_file in [false, true] {
+        let mut cluster = cluster(1, "").await;
+        let log = cluster[1].data_dir.join("log");
+        if only_the_file {
+            let is_wal = |file: &PathBuf| file.extension() == Some("log".as_ref());
+            files_in(&log).into_iter().filter(is_wal).try_for_each(fs::remove_file).unwrap();
+        } else {
+            fs::remove_dir_all(&cluster[1].data_dir).unwrap();
+        }
+        expect_exit(&mut cluster[1], 4, &[log.to_str().unwrap(), "deleted"]).await;
+    }
+}
+
+/// The bytes of the files below a folder that a node is changing.
+fn disk_use(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| disk_use(&entry.path())).sum(),
+        Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
+    }
+}
+
+#[tokio::test]
+async fn deleted_data_leaves_the_disk_and_the_backups_with_no_command() {
+    const MIB: u64 = 1 << 20;
+    let check = async |state: &str, restarts: bool| {
+        let flags = format!("--state {state} --memory-budget 16MiB --snapshot-log-size 8MiB");
+        let mut cluster = cluster(2, &format!("{flags} --election-timeout 2s")).await;
+        let api = cluster[1].api.clone();
+        write_samples(&api, 0..1).await;
+        for number in 0..24 {
+            api.put(format!("large/{number}"), noise(number, MIB as usize)).await;
+        }
+        assert!(fs::metadata(back_up(&cluster, 1).await).unwrap().len() > 24 * MIB);
+        let measured = |name: &'static str, wanted: fn(u64) -> bool| {
+            let api = Api::new(cluster[1].address());
+            async move {
+                let read = || async {
+                    let bytes = api.metric(name).await as u64;
+                    wanted(bytes).then_some(()).ok_or(bytes)
+                };
+                eventually(name, read).await
+            }
+        };
+        measured("raft_snapshot_bytes", |bytes| bytes > 24 * MIB).await;
+        measured("raft_log_bytes", |bytes| bytes > 4 * MIB).await;
+        measured("raft_state_bytes", |bytes| bytes > 24 * MIB).await;
+        let emptied = ["raft_snapshot_bytes", "raft_log_bytes", "raft_state_bytes"]
+            .map(|name| measured(name, |bytes| bytes < 2 * MIB));
+
+        for number in 0..24 {
+            api.call(format!("DELETE /kv/large/{number}")).settle().await.expect(200);
+        }
+        // This snapshot has the last entry already, and may still have the values.
+        back_up(&cluster, 1).await;
+        if restarts {
+            cluster.kill_all();
+            cluster.start_all();
+        }
+        for node in &cluster.nodes {
+            let used = || Some(disk_use(&node.data_dir)).filter(|bytes| *bytes > 3 * MIB);
+            eventually("the space to be back", || ready(used().map_or(Ok(()), Err))).await;
+        }
+        join_all(emptied).await;
+        assert!(fs::metadata(back_up(&cluster, 1).await).unwrap().len() < MIB);
+        expect_samples(&cluster[2].api, 0..1).await;
+    };
+    tokio::join!(check("rocksdb", false), check("rocksdb", true));
 }
