@@ -1,4 +1,7 @@
-//! A thread for blocking calls.
+//! Threads for blocking calls.
+//!
+//! None outlives its owner. When a process exits, C++ destroys RocksDB's global locks, and a thread
+//! that is still using or closing a database then aborts it.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc;
@@ -16,14 +19,14 @@ pub(crate) struct Worker {
     _thread: Joined,
 }
 
-struct Joined(Option<thread::JoinHandle<()>>);
+/// A thread that is waited for when this is dropped.
+pub(crate) struct Joined(Option<thread::JoinHandle<()>>);
 
 impl Worker {
     pub fn spawn(name: &str) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel::<Job>();
-        let builder = thread::Builder::new().name(name.to_owned());
-        let thread = builder.spawn(move || queue.into_iter().for_each(|job| job()))?;
-        Ok(Self { jobs, _thread: Joined(Some(thread)) })
+        let thread = Joined::spawn(name, move || queue.into_iter().for_each(|job| job()))?;
+        Ok(Self { jobs, _thread: thread })
     }
 
     /// Queues `job` at once. Its result, or its panic, goes to whoever awaits the future.
@@ -40,6 +43,16 @@ impl Worker {
             let outcome = outcome.await.expect("the thread runs every job before it ends");
             outcome.unwrap_or_else(|payload| panic::resume_unwind(payload))
         }
+    }
+}
+
+impl Joined {
+    pub fn spawn(name: &str, job: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+        thread::Builder::new().name(name.to_owned()).spawn(job).map(|thread| Self(Some(thread)))
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.0.as_ref().is_some_and(|thread| !thread.is_finished())
     }
 }
 

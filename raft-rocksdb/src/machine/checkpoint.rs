@@ -22,7 +22,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::task::spawn_blocking;
 
 use super::database::{Database, Workspace};
-use crate::error::At;
+use crate::error::{At, if_present};
 use crate::folder;
 
 #[derive(PartialEq)]
@@ -114,11 +114,12 @@ fn copy_files(database: &Database, target: &Path) -> Result<()> {
     fs::create_dir(target).at(target)?;
     let current = fs::read_to_string(source.join("CURRENT")).at(source)?;
     fs::write(target.join("CURRENT"), &current).at(target)?;
-    let copy = |name: &str| fs::copy(source.join(name), target.join(name)).at(&target.join(name));
-    copy(current.trim_end())?;
+    let copy = |name: &str| fs::copy(source.join(name), target.join(name));
+    copy(current.trim_end()).at(target)?;
     for name in folder::names_in(source)?.iter().filter_map(|name| name.to_str()) {
         if kind_of(name) == Some(FileKind::Table) {
-            copy(name)?;
+            // One that was obsolete already, or came out empty, may still be deleted.
+            if_present(copy(name)).at(&target.join(name))?;
         }
     }
     // Opening it removes the tables that were obsolete or unfinished.

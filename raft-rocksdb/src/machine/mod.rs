@@ -11,7 +11,7 @@ mod view;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
 use parking_lot::{Mutex, RwLock};
 use raft_core::{
@@ -27,7 +27,7 @@ pub use self::logic::{Entries, Logic, ReadKeys, WriteKeys};
 use self::view::{CachedView, DiskView};
 use crate::RocksOptions;
 use crate::error::{At, closed, failed};
-use crate::worker::Worker;
+use crate::worker::{Joined, Worker};
 
 /// How many queries may wait for the disk at once, each on a thread.
 const DISK_QUERIES: usize = 16;
@@ -52,6 +52,8 @@ struct Open {
     applier: Worker,
     checkpointer: Worker,
     reclaimer: Worker,
+    /// A thread each, because applying waits until a digest has begun.
+    digesters: Mutex<Vec<Joined>>,
     /// There is none before the first restore.
     database: Option<Arc<Database>>,
     workspace: Arc<Workspace>,
@@ -98,7 +100,8 @@ impl<L: Logic> RocksStateMachine<L> {
         let applier = Worker::spawn("raft-apply").at(path)?;
         let checkpointer = Worker::spawn("raft-checkpoint").at(path)?;
         let reclaimer = Worker::spawn("raft-reclaim").at(path)?;
-        let open = Open { applier, checkpointer, reclaimer, database: None, workspace };
+        let digesters = Mutex::default();
+        let open = Open { applier, checkpointer, reclaimer, digesters, database: None, workspace };
         Ok(Self {
             path: path.to_owned(),
             logic: Arc::new(logic),
@@ -192,15 +195,19 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
     }
 
     async fn digest(&self) -> Result<Option<DigestFuture>, BoxError> {
-        let database = self.with_database(|_, database| Arc::clone(database))?;
         let ((announce, frozen), (reply, digest)) = (oneshot::channel(), oneshot::channel());
-        // A thread of its own, since a runtime waits for its blocking threads when it ends.
-        thread::Builder::new().name("raft-digest".into()).spawn(move || {
-            let announce = || announce.send(()).unwrap_or_default();
-            let digest = digest::take(&database, announce, || reply.is_closed());
-            drop(database);
-            reply.send(digest)
-        })?;
+        self.with_database(|open, database| {
+            let database = Arc::clone(database);
+            let thread = Joined::spawn("raft-digest", move || {
+                let announce = || announce.send(()).unwrap_or_default();
+                let digest = digest::take(&database, announce, || reply.is_closed());
+                let _ = reply.send(digest);
+            })?;
+            let mut digesters = open.digesters.lock();
+            digesters.retain(Joined::is_running);
+            digesters.push(thread);
+            io::Result::Ok(())
+        })??;
         frozen.await?;
         Ok(Some(Box::pin(async { Ok(digest.await??) })))
     }
@@ -222,7 +229,7 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
     async fn close(&self) {
         let (open, released) = (self.open.write().take(), self.released.lock().take());
         let _ = spawn_blocking(move || drop(open)).await;
-        // A query, a digest or a snapshot's check may still be on another thread.
+        // A query or a snapshot's check may still be on another thread.
         if let Some(released) = released {
             let _ = released.await;
         }

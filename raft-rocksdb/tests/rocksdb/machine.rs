@@ -267,6 +267,17 @@ async fn a_digest_is_of_the_keys_and_values_at_its_moment_and_of_nothing_else() 
     Ok(())
 }
 
+/// A thread that closed the database later could abort the process as it exits.
+#[tokio::test]
+async fn dropping_closes_the_database_though_a_digest_is_under_way() -> Outcome {
+    let (folder, machine) = empty(Table).await?;
+    machine.apply(batch((0..100).map(|n| put(row(n, 100_000))))).await?;
+    let _pending = machine.digest().await?;
+    drop(machine);
+    assert_eq!(files(&folder.path().join("working"), ""), [] as [std::path::PathBuf; 0]);
+    Ok(())
+}
+
 #[tokio::test]
 async fn closing_frees_the_folder_though_a_digest_and_a_snapshot_are_pending() -> Outcome {
     let (folder, machine) = empty(Table).await?;
