@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::failure::Failure;
 use super::offline::{Folder, confirm};
-use super::process::print;
+use super::process::{print, tell};
 use crate::routes::json_of_bytes;
 
 /// Entries may be large, so few are held at a time.
@@ -69,16 +69,16 @@ impl Skip {
         let found = offline::read_log(&storage, index, 1).await?.pop();
         // Where there is no command to show, the refusal that follows says why.
         if let Some(entry) = found.filter(|it| it.index == index && it.command.is_some()) {
-            print(format!(
+            tell(&format!(
                 "{}\n\nThis command will never be applied on node {id}, and that cannot be \
                  undone.\n- A release whose apply is fixed loses nothing. Try that first.\n\
-                 - Stop every member, and skip the entry on each, before any starts again.\n\n",
+                 - Stop every member, and skip the entry on each, before any starts again.\n",
                 as_text(&entry)
             ))?;
             confirm(self.yes, "skip it")?;
         }
         offline::skip_entry(&storage, index).await?;
-        print(format!("Node {id} skips entry {index}.\n"))
+        tell(&format!("Node {id} skips entry {index}."))
     }
 }
 

@@ -14,11 +14,11 @@ use tokio::fs::File;
 
 use super::entries::{Log, Skip};
 use super::failure::{Exit, Failure};
-use super::process::print;
+use super::process::tell;
 
 /// Like `println!`, which would panic on a closed pipe or a full disk.
 macro_rules! say {
-    ($($words:tt)*) => { print(format!($($words)*) + "\n") };
+    ($($words:tt)*) => { tell(&format!($($words)*)) };
 }
 
 #[derive(Subcommand)]

@@ -43,12 +43,22 @@ fn report_panic(panic: &PanicHookInfo<'_>) {
     let _ = stderr::Lossy.write_all(report.as_bytes());
 }
 
-/// Writes to standard output. A reader that has had enough, such as `head`, is no failure.
+/// Writes a command's result. If the reader has had enough, as `head` may, the command is done.
 pub fn print(output: impl AsRef<[u8]>) -> Result<(), Failure> {
+    if finds_a_reader(output.as_ref())? { Ok(()) } else { exit(0) }
+}
+
+/// Writes a line about work that goes on whether or not anybody reads of it.
+pub fn tell(line: &str) -> Result<(), Failure> {
+    finds_a_reader(format!("{line}\n").as_bytes()).map(drop)
+}
+
+fn finds_a_reader(output: &[u8]) -> Result<bool, Failure> {
     let mut stdout = io::stdout().lock();
-    match stdout.write_all(output.as_ref()).and_then(|()| stdout.flush()) {
-        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => exit(0),
-        result => result.map_err(|cause| Failure::system(format!("standard output: {cause}"))),
+    match stdout.write_all(output).and_then(|()| stdout.flush()) {
+        Ok(()) => Ok(true),
+        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(cause) => Err(Failure::system(format!("standard output: {cause}"))),
     }
 }
 

@@ -140,9 +140,10 @@ async fn a_skipped_command_is_never_applied_and_its_caller_is_told() {
     run(&format!("skip {index}"), 1).input("no\n").fails(1, &["nothing was changed", "--yes"]);
     run("skip 1 --yes", 1).fails(2, &["no command"]);
     run("skip 9999 --yes", 1).fails(2, &["no entry 9999"]);
-    for id in 1..=3 {
+    for id in [1, 3] {
         expect_words(&run(&format!("skip {index} --yes"), id).succeeds(), &["\"fatal\"", "skips"]);
     }
+    run(&format!("skip {index} --yes"), 2).succeeds_unread();
     let listed = run(&format!("log --json --from {index} --limit 1"), 2).succeeds();
     let listed: Value = serde_json::from_str(&listed).unwrap();
     let command = json!({"action": "put", "key": "fatal", "value": "\u{1b}[2J\n"});

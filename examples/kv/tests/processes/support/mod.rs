@@ -197,6 +197,13 @@ impl Run {
         String::from_utf8(self.ends(0).0).unwrap()
     }
 
+    /// Its standard output is a pipe that the reader has closed.
+    #[track_caller]
+    pub fn succeeds_unread(mut self) {
+        let (_, writer) = std::io::pipe().unwrap();
+        assert!(self.command.stdout(writer).status().unwrap().success());
+    }
+
     #[track_caller]
     pub fn fails(self, status: i32, words: &[&str]) {
         expect_words(&self.ends(status).1, words);
