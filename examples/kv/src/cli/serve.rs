@@ -36,6 +36,10 @@ pub struct Serve {
     /// The nodes that an empty node asks to add it, with commas; its own may be among them
     #[arg(long, value_name = "ADDRESSES")]
     join: Vec<String>,
+    /// The folder is never copied, so wherever it starts is this member's address. Members that
+    /// moved find each other through --join
+    #[arg(long)]
+    may_move: bool,
     /// Join without a vote
     #[arg(long)]
     learner: bool,
@@ -99,6 +103,7 @@ impl Serve {
         let builder = Raft::builder(self.id)
             .config(self.tuning.0.clone())
             .join(self.join_addresses(&network)?)
+            .may_move(self.may_move)
             .role(if self.learner { MemberRole::Learner } else { MemberRole::Voter })
             .priority(self.priority)
             .network(network);

@@ -322,6 +322,14 @@ async fn the_systemd_unit_and_its_settings_form_a_cluster() {
     assert!(platform.cluster[1].terminate().await.success());
 }
 
+#[test]
+fn each_alert_fires_on_its_fault_and_none_on_a_healthy_node() {
+    let mut promtool = Command::new("promtool");
+    promtool.args(["test", "rules", "deploy/prometheus/alerts.test.yaml"]);
+    promtool.current_dir(env!("CARGO_MANIFEST_DIR"));
+    Run::from(promtool).succeeds();
+}
+
 #[tokio::test]
 async fn promtool_finds_the_metrics_clean_and_the_alerts_use_only_those() {
     let cluster = cluster(2, STEADY).await;
