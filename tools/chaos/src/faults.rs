@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use clap::ValueEnum;
 use fastrand::Rng;
 use serde_json::json;
 
+use crate::outage::Outage;
 use crate::proxy::Damage;
 use crate::world::{ELDER, NODES, World};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Fault {
     KillLeader,
     KillSome,
@@ -24,6 +26,12 @@ pub enum Fault {
     Remove,
     ChangeVoters,
     Transfer,
+    HangLeaderDisk,
+    HangTwoDisks,
+    LoseOneLink,
+    StrandLeader,
+    LeaveOnlyHub,
+    RandomOutage,
 }
 
 use Fault::*;
@@ -40,27 +48,41 @@ const NODE_FAULTS: [Fault; 9] = [
     ChangeVoters,
     Transfer,
 ];
+/// These last until the cluster serves in spite of them.
+const OUTAGES: [Fault; 6] =
+    [HangLeaderDisk, HangTwoDisks, LoseOneLink, StrandLeader, LeaveOnlyHub, RandomOutage];
 
 pub struct Deck {
     random: Rng,
+    kinds: Vec<Fault>,
+    shuffles: u64,
     cards: Vec<Fault>,
 }
 
 impl Deck {
-    pub fn new(random: Rng) -> Self {
+    /// A deck of the `chosen` kinds, or of all if there are none.
+    pub fn new(random: Rng, chosen: &[Fault]) -> Self {
+        let all = [&LINK_FAULTS[..], &NODE_FAULTS, &OUTAGES].concat();
+        let kinds = if chosen.is_empty() { all } else { chosen.to_vec() };
         // It ends the elder's life too, so it comes first and only once.
-        Self { random, cards: vec![KillAll] }
+        Self { random, kinds, shuffles: 0, cards: vec![KillAll] }
+    }
+
+    pub fn has_dealt_every_kind(&self) -> bool {
+        self.shuffles > u64::from(!self.cards.is_empty())
     }
 
     /// Brings on one or two faults, and lets them last a while. Returns those that took effect.
     pub async fn play_round(&mut self, world: &mut World) -> Vec<Fault> {
         self.pause(300, 800).await;
         if self.cards.is_empty() {
-            self.cards = [&LINK_FAULTS[..], &NODE_FAULTS].concat();
+            self.cards = self.kinds.clone();
             self.random.shuffle(&mut self.cards);
+            self.shuffles += 1;
         }
         let mut faults: Vec<_> = self.cards.pop().into_iter().collect();
-        if self.random.u8(..3) == 0 {
+        // An outage comes alone, since what the cluster owes is worked out from it.
+        if !OUTAGES.contains(&faults[0]) && self.random.u8(..3) == 0 {
             faults.insert(0, LINK_FAULTS[self.random.usize(..LINK_FAULTS.len())]);
         }
         let leader = world.cluster.leader().await;
@@ -81,6 +103,10 @@ impl Deck {
         let mortal_leader = if leader == ELDER { mortals[0] } else { leader };
         let victim = if self.random.bool() { mortal_leader } else { mortals[0] };
         let some = self.random.usize(1..=3);
+        let damage = if self.random.bool() { Damage::Cut } else { Damage::BlackHole };
+        let mut leader_first = nodes;
+        leader_first.sort_by_key(|id| *id != leader);
+        let [a, b, c, d, e] = leader_first;
         match fault {
             KillLeader => {
                 let leads = transfer(world, leader, mortal_leader).await;
@@ -121,6 +147,23 @@ impl Deck {
             // Leading gives the elder the most to leak.
             Transfer => {
                 return transfer(world, leader, if leader == ELDER { victim } else { ELDER }).await;
+            }
+            HangLeaderDisk => world.endure(&Outage::of_disks(&[a]), damage).await,
+            HangTwoDisks => world.endure(&Outage::of_disks(&nodes[..2]), damage).await,
+            LoseOneLink => world.endure(&Outage::of_links(&[(a, b)]), damage).await,
+            // The leader still hears a majority, but one of it stores nothing.
+            StrandLeader => {
+                let links = Outage::of_links_but(&[(a, b), (a, c), (c, d), (c, e), (d, e)]);
+                world.endure(&links.with_hung(&[b]), damage).await;
+            }
+            // The only node that can gather votes has first fallen behind its voters.
+            LeaveOnlyHub => {
+                world.split(&[b], Damage::Cut);
+                self.pause(500, 1500).await;
+                world.endure(&Outage::of_links_but(&[(b, c), (b, d), (b, e)]), damage).await;
+            }
+            RandomOutage => {
+                world.endure(&Outage::draw(leader_first, &mut self.random), damage).await
             }
         }
         true

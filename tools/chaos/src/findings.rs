@@ -15,6 +15,8 @@ pub struct Tally {
 pub struct Findings {
     pub violations: Vec<String>,
     pub lost: Vec<String>,
+    /// Outages during which a healthy majority did not serve.
+    pub unserved: Vec<String>,
     pub crashes: Vec<String>,
     pub growth: Vec<String>,
     /// Signs that the run did not test what it set out to.
@@ -22,10 +24,11 @@ pub struct Findings {
 }
 
 impl Findings {
-    pub fn by_kind(&self) -> [(&str, &[String]); 5] {
+    pub fn by_kind(&self) -> [(&str, &[String]); 6] {
         [
             ("violations", &self.violations),
             ("lost_writes", &self.lost),
+            ("unserved", &self.unserved),
             ("crashes", &self.crashes),
             ("growth", &self.growth),
             ("gaps", &self.gaps),

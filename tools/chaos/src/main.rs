@@ -3,12 +3,15 @@
 mod account;
 mod checker;
 mod clients;
+mod disks;
 mod faults;
 mod findings;
 mod growth;
 mod history;
+mod outage;
 mod proxy;
 mod report;
+mod service;
 mod workload;
 mod world;
 
@@ -23,7 +26,7 @@ use raft_kv_rig::Api;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::clients::Client;
-use crate::faults::Deck;
+use crate::faults::{Deck, Fault};
 use crate::growth::Sample;
 use crate::history::NOT_LINEARIZABLE;
 use crate::report::Report;
@@ -33,9 +36,10 @@ use crate::world::World;
 const CLIENTS: u64 = 8;
 const CONTROL_LIMIT: Duration = Duration::from_secs(60);
 
-/// Puts raft-kv processes through kills, freezes, broken links, membership changes and wiped
-/// disks. Fails on a history that is not linearizable, a lost write, a crash, or growth in memory
-/// or open files. A short control run with stale reads comes first, and must be caught.
+/// Puts raft-kv processes through kills, freezes, broken links, membership changes, and wiped or
+/// hung disks. Fails on a history that is not linearizable, a lost write, a healthy majority that
+/// does not serve, a crash, or growth in memory or open files. A short control run with stale reads
+/// comes first, and must be caught.
 #[derive(Parser)]
 #[command(name = "scripts/chaos")]
 struct Args {
@@ -45,6 +49,12 @@ struct Args {
     /// Picks the faults and operations, though not their timing [default: random]
     #[arg(long)]
     seed: Option<u64>,
+    /// Go on past --seconds until every kind of fault was dealt
+    #[arg(long)]
+    every_fault: bool,
+    /// Deal only these kinds of fault
+    #[arg(long, value_name = "FAULTS", value_delimiter = ',')]
+    only: Vec<Fault>,
     /// Run only the control, which fails
     #[arg(long)]
     stale_reads: bool,
@@ -98,9 +108,12 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     let clients: Vec<_> = (0..CLIENTS).map(client).collect();
 
     let mut report = Report::new(seed);
-    let mut deck = Deck::new(random.fork());
+    let mut deck = Deck::new(random.fork(), &args.only);
     let start = Instant::now();
-    while start.elapsed() < length && !workload.has_findings() {
+    let goes_on = |deck: &Deck| {
+        start.elapsed() < length || (args.every_fault && !deck.has_dealt_every_kind())
+    };
+    while goes_on(&deck) && !workload.has_findings() {
         let faults = deck.play_round(&mut world).await;
         world.heal().await;
         let sample = Sample::take(&world, start.elapsed());

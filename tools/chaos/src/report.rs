@@ -20,6 +20,8 @@ pub struct Report {
     tally: Tally,
     faults: BTreeMap<Fault, u64>,
     connections_broken: u64,
+    syncs_held: u64,
+    longest_wait: Duration,
     samples: Vec<Sample>,
 }
 
@@ -42,6 +44,10 @@ impl Report {
         if self.faults.contains_key(&Fault::CutLeader) && self.connections_broken == 0 {
             self.findings.gaps.push("links were cut, but no connection broke".to_owned());
         }
+        (self.syncs_held, self.longest_wait) = (world.disks.syncs_held, world.longest_wait);
+        if self.faults.contains_key(&Fault::HangLeaderDisk) && self.syncs_held == 0 {
+            self.findings.gaps.push("a leader's disk hung, but no sync waited".to_owned());
+        }
         if self.tally.answered == 0 {
             self.findings.gaps.push("no operation was answered".to_owned());
         }
@@ -59,6 +65,8 @@ impl fmt::Display for Report {
         writeln!(f, "Checked: {checked} for linearizability, {audited} writes on every node")?;
         writeln!(f, "Faults: {:?}", self.faults)?;
         writeln!(f, "Connections cut or black-holed: {}", self.connections_broken)?;
+        writeln!(f, "Syncs held by hung disks: {}", self.syncs_held)?;
+        writeln!(f, "Longest wait for service during an outage: {:.1?}", self.longest_wait)?;
         match growth::quarters(&self.samples) {
             Some([a, b, c, d]) => writeln!(f, "Medians of each quarter:\n{a}\n{b}\n{c}\n{d}")?,
             None => writeln!(f, "The run was too short to judge growth.")?,

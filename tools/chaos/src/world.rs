@@ -9,8 +9,11 @@ use raft_core::MemberRole;
 use raft_kv_rig::{Cluster, eventually};
 use serde_json::{Value, json};
 
+use crate::disks::Disks;
 use crate::findings::Findings;
+use crate::outage::Outage;
 use crate::proxy::{Damage, Proxy};
+use crate::service;
 
 pub const NODES: [u64; 5] = [1, 2, 3, 4, 5];
 /// The node that is spared kills and wipes, so that a leak has time to show in it.
@@ -25,6 +28,9 @@ pub struct World {
     pub cluster: Cluster,
     /// Where a process that ended by itself is noted.
     pub findings: Arc<Mutex<Findings>>,
+    pub disks: Disks,
+    /// The longest that a healthy majority took to serve during an outage.
+    pub longest_wait: Duration,
     proxies: Vec<Proxy>,
     frozen: Vec<u64>,
 }
@@ -38,11 +44,14 @@ impl World {
             node.with(&format!("--advertise {}", proxy.address())).join.clone_from(&join);
             proxy.heal().await;
         }
-        Self::new(cluster.found().await, proxies)
+        let disks = Disks::new(&cluster);
+        cluster.nodes.iter_mut().for_each(|node| disks.start(node));
+        Self::new(cluster.found().await, disks, proxies)
     }
 
-    fn new(cluster: Cluster, proxies: Vec<Proxy>) -> Self {
-        Self { cluster, findings: Arc::default(), proxies, frozen: Vec::new() }
+    fn new(cluster: Cluster, disks: Disks, proxies: Vec<Proxy>) -> Self {
+        let (findings, longest_wait, frozen) = Default::default();
+        Self { cluster, findings, disks, longest_wait, proxies, frozen }
     }
 
     pub fn proxy(&mut self, id: u64) -> &mut Proxy {
@@ -69,7 +78,7 @@ impl World {
 
     pub async fn start(&mut self, id: u64) {
         self.proxy(id).heal().await;
-        self.cluster[id].start();
+        self.disks.start(&mut self.cluster[id]);
     }
 
     pub fn freeze(&mut self, id: u64) {
@@ -84,6 +93,23 @@ impl World {
                 self.proxy(inside).damage_link(outside, damage);
                 self.proxy(outside).damage_link(inside, damage);
             }
+        }
+    }
+
+    /// Makes this outage the only damage to links, and notes a finding unless the cluster serves.
+    pub async fn endure(&mut self, outage: &Outage, damage: Damage) {
+        self.mend_links().await;
+        outage.broken.iter().for_each(|&(from, to)| self.proxy(to).damage_link(from, damage));
+        outage.hung.iter().for_each(|&id| self.disks.hang(&self.cluster[id]));
+        match service::demand(&self.cluster, outage).await {
+            Ok(wait) => self.longest_wait = self.longest_wait.max(wait),
+            Err(failure) => self.findings.lock().unserved.push(format!("{failure} ({damage:?})")),
+        }
+    }
+
+    async fn mend_links(&mut self) {
+        for proxy in &mut self.proxies {
+            proxy.heal().await;
         }
     }
 
@@ -106,11 +132,11 @@ impl World {
         for id in std::mem::take(&mut self.frozen) {
             self.cluster[id].thaw();
         }
-        for proxy in &mut self.proxies {
-            proxy.heal().await;
-        }
+        self.disks.heal();
+        self.mend_links().await;
         self.note_crashes();
-        self.cluster.start_all();
+        let down = self.cluster.nodes.iter_mut().filter(|node| !node.is_running());
+        down.for_each(|node| self.disks.start(node));
         eventually("the cluster to recover from the faults", || async {
             self.restore_votes().await;
             self.cluster.try_whole().await
@@ -146,7 +172,8 @@ mod tests {
             node.start_as(command);
         }
         let proxies = cluster.nodes.iter().map(|node| Proxy::new(node.address())).collect();
-        let mut world = World::new(cluster, proxies);
+        let disks = Disks::new(&cluster);
+        let mut world = World::new(cluster, disks, proxies);
 
         // Each kill first looks for crashes, which it could otherwise hide.
         let noticed = async {
