@@ -43,7 +43,9 @@ pub(super) fn check_and_trim(database: &Path) -> Result<()> {
         }
     }
     match end_of(&newest)? {
-        End::Plain => Ok(()),
+        // A killed process may have left its last write unsynced. Opening starts a newer file, and
+        // after that a tear in this one would be taken for damage.
+        End::Plain => folder::sync(&newest),
         End::Zeros(offset) | End::Torn(offset) => {
             tracing::warn!(file = ?newest, offset, "dropping a write that a power loss cut short");
             truncate(&newest, offset).at(&newest)

@@ -241,7 +241,10 @@ mod tests {
     }
 
     /// A WAL that RocksDB wrote, and the offset at which each write ends.
-    fn journal_of(values: impl IntoIterator<Item = Vec<u8>>) -> (Vec<u8>, Vec<usize>) {
+    fn journal_of(
+        values: impl IntoIterator<Item = Vec<u8>>,
+        trailer: fn(usize) -> Vec<u8>,
+    ) -> (Vec<u8>, Vec<usize>) {
         let folder = tempfile::tempdir().unwrap();
         let db = rocksdb::DB::open_default(&folder).unwrap();
         let mut files = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
@@ -258,7 +261,7 @@ mod tests {
     }
 
     fn journal(sizes: &[usize]) -> (Vec<u8>, Vec<usize>) {
-        journal_of(sizes.iter().copied().map(noise))
+        journal_of(sizes.iter().copied().map(noise), trailer)
     }
 
     fn zeroed(journal: &[u8], range: Range<usize>) -> Vec<u8> {
@@ -269,7 +272,7 @@ mod tests {
 
     #[test]
     fn every_flipped_bit_is_damage_even_beside_a_sector_of_zeros() {
-        let (whole, _) = journal_of([noise(10), noise(200), noise(0), vec![0; 1100]]);
+        let (whole, _) = journal_of([noise(10), noise(200), noise(0), vec![0; 1100]], trailer);
         for bit in 0..whole.len() * 8 {
             let mut bytes = whole.clone();
             bytes[bit / 8] ^= 1 << (bit % 8);
@@ -313,6 +316,20 @@ mod tests {
                         End::Damaged(at) => panic!("{first} and {last}: refused at {at}"),
                     }
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn a_torn_journal_of_the_first_release_opens_as_it_did() {
+        for last in [600, 5000, BLOCK_SIZE + 3000] {
+            let (whole, ends) = journal_of([noise(481), noise(last)], |_| vec![0xff]);
+            assert_eq!(scan(&whole), End::Plain);
+            for from in (0..whole.len()).step_by(SECTOR_SIZE).map(|sector| sector.max(ends[0])) {
+                let found = scan(&zeroed(&whole, from..whole.len()));
+                let keeps_the_first =
+                    matches!(found, End::Torn(at) | End::Zeros(at) if at >= ends[0]);
+                assert!(keeps_the_first, "{last} from {from}: {found:?}");
             }
         }
     }

@@ -1,9 +1,10 @@
 //! A process within tight limits.
 
-use std::fs;
-use std::io::{self, PipeReader, Read, Write};
+use std::future::ready;
+use std::io::{self, BufRead, BufReader, PipeReader, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
+use std::{fs, thread};
 
 use raft_kv_rig::{Api, Cluster, Node, eventually};
 
@@ -31,9 +32,13 @@ async fn a_node_serves_and_stops_though_nobody_reads_its_stderr() {
 async fn dropped_log_lines_are_counted() {
     let (mut cluster, reader) = with_an_unread_pipe_on_stderr().await;
     assert!(cluster[1].api.metric("raft_service_log_lines_dropped_total").await > 0.0);
-    let reading = std::thread::spawn(|| io::read_to_string(reader));
+    let mut lines = BufReader::new(reader).lines().map_while(Result::ok);
+    let reading = thread::spawn(move || lines.any(|line| line.contains("log lines were dropped")));
+    let has_ended = || ready(reading.is_finished().then_some(()).ok_or("it still reads"));
+    eventually("the reader to be told", has_ended).await;
+    assert!(reading.join().unwrap());
+    // Now the pipe is closed.
     assert!(cluster[1].terminate().await.success());
-    expect_words(&reading.join().unwrap().unwrap(), &["log lines were dropped"]);
 }
 
 fn start_with_open_files(node: &mut Node, soft: u64, hard: u64) {
