@@ -84,7 +84,7 @@ impl Protocol {
             self.timers.election_at = self.timers.promised_until + self.stagger();
         } else if matches!(self.role, Role::Fetcher(_)) {
             self.drop_source();
-        } else if !self.may_campaign() || self.now < self.stays_back_until() {
+        } else if !self.may_campaign() || self.stays_back() {
             self.role = Role::Follower(None);
             self.reset_election_timer();
         } else if let Some(sources) = self.logs_in_the_way() {

@@ -109,8 +109,9 @@ impl Protocol {
         !(self.is_disk_stalled() || self.is_machine_stalled() && self.has_excess_backlog())
     }
 
-    /// Until when this node leaves the election to others. If none wins, it is better than nobody.
-    pub(super) fn stays_back_until(&self) -> Time {
+    /// Whether this node leaves the election to others. If none wins, it is better than nobody,
+    /// unless it could not store its own vote: it would only fall silent.
+    pub(super) fn stays_back(&self) -> bool {
         let timeout = self.election_timeout();
         let delay = if quorum_value(self.log.membership(), |seat| seat == self.seat()) {
             Duration::ZERO
@@ -121,7 +122,7 @@ impl Protocol {
         } else {
             Duration::ZERO
         };
-        self.timers.leader_seen_at + delay
+        self.is_disk_stalled() || self.now < self.timers.leader_seen_at + delay
     }
 
     fn bench(&self) -> Duration {

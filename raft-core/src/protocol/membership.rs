@@ -52,13 +52,13 @@ impl Protocol {
             rare!(JointChange);
         }
         tracing::info!(
-                   members = ?next.members.keys(),
-                   voters = ?next.voter_ids(),
-                   joint = next.is_joint(),
-                   service_version = next.versions.service,
-        stored_version = next.versions.stored,
-                   "changing the membership",
-               );
+            members = ?next.members.keys(),
+            voters = ?next.voter_ids(),
+            joint = next.is_joint(),
+            service_version = next.versions.service,
+            stored_version = next.versions.stored,
+            "changing the membership",
+        );
         self.append_single(Body::Membership(Arc::new(next)));
         self.track_members();
     }

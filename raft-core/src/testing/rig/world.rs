@@ -16,7 +16,7 @@ use super::invariants::Invariants;
 use crate::NodeId;
 use crate::format::NEWEST_VERSION;
 use crate::node::Observable;
-use crate::protocol::Envelope;
+use crate::protocol::{Envelope, Route};
 
 const MAX_BURST: u64 = 50_000;
 
@@ -160,8 +160,12 @@ impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Delivered(to, frame) => match Envelope::decode(frame, NEWEST_VERSION) {
-                Ok(Envelope { from, message, .. }) => {
-                    write!(f, "{} -> {to}: {:.240}", from.seat.id, format!("{message:?}"))
+                Ok(Envelope { header, from, message, .. }) => {
+                    write!(f, "{} -> {to}", from.seat.id)?;
+                    if header.route != Route::Direct {
+                        write!(f, " {:?}", header.route)?;
+                    }
+                    write!(f, ": {:.240}", format!("{message:?}"))
                 }
                 Err(error) => write!(f, "? -> {to}: {error}"),
             },

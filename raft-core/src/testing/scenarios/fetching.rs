@@ -80,7 +80,7 @@ fn ordinary_election_fetches_nothing() {
             stage.put(A).await;
             let fetches = stage.watch(|frame| is!(frame, Rpc::FetchRequest { .. }));
             stage.crash(A, how);
-            stage.put(B).await;
+            stage.settle([B, C]).await;
             assert!(stage.leads(C) && fetches.count() == 0);
         });
     }
@@ -96,10 +96,6 @@ async fn deal_logs(stage: &Stage, term: u64, logs: [&[u64]; 5]) -> Index {
     start
 }
 
-fn terms_after(stage: &Stage, id: u64, index: Index) -> Vec<u64> {
-    stage.log(id).iter().filter(|it| it.index > index).map(|it| it.term.get()).collect()
-}
-
 #[test]
 fn fetch_replaces_only_the_entries_that_conflict() {
     tell(async |stage| {
@@ -111,7 +107,7 @@ fn fetch_replaces_only_the_entries_that_conflict() {
             stage.start(id).await;
         }
         stage.settle([B, C, D]).await;
-        assert_eq!(terms_after(stage, B, start), [2, 2, 4, 4, 5]);
+        assert_eq!(stage.terms_after(B, start), [2, 2, 4, 4, 5]);
         assert_eq!(sent.count(), 3, "one to find where the logs meet, and one for each entry");
     });
 }
@@ -127,7 +123,7 @@ fn fetcher_takes_the_term_of_its_source() {
             stage.start(id).await;
         }
         stage.settle([B, C, D]).await;
-        assert_eq!(terms_after(stage, B, start), [7, 8]);
+        assert_eq!(stage.terms_after(B, start), [7, 8]);
     });
 }
 
@@ -144,7 +140,7 @@ fn fetcher_goes_on_to_another_source_when_the_first_is_silent() {
         stage.until("B leads", || stage.leads(B)).await;
         stage.settle(1..=5).await;
         assert!(unanswered.count() > 0);
-        assert_eq!(terms_after(stage, E, start), [2, 2, 4]);
+        assert_eq!(stage.terms_after(E, start), [2, 2, 4]);
     });
 }
 
@@ -170,7 +166,7 @@ fn late_chunk_of_an_older_log_truncates_nothing() {
         assert!(stage.view(B).commit_index <= start);
 
         stage.replay(&chunks.stop()).await;
-        assert_eq!(terms_after(stage, B, start), [3]);
+        assert_eq!(stage.terms_after(B, start), [3]);
     });
 }
 
@@ -188,7 +184,7 @@ fn source_that_conflicts_with_a_committed_entry_is_dropped() {
         own_entries.stop();
         stage.hold(|frame| frame.to == B && frame.batches().iter().any(|it| it.term().get() == 4));
         stage.until("B knows it committed", || stage.view(B).commit_index > start).await;
-        assert_eq!(terms_after(stage, B, start), [2]);
+        assert_eq!(stage.terms_after(B, start), [2]);
 
         [A, C].into_iter().for_each(|id| stage.crash(id, Crash::PowerLoss));
         stage.favour(B);
@@ -198,10 +194,10 @@ fn source_that_conflicts_with_a_committed_entry_is_dropped() {
         stage.start(E).await;
         stage.until("B tries E", || wrong.count() > 0).await;
         sleep(TIMEOUT).await;
-        assert_eq!(terms_after(stage, B, start), [2]);
+        assert_eq!(stage.terms_after(B, start), [2]);
 
         right.stop();
         stage.settle([B, D, E]).await;
-        assert_eq!(terms_after(stage, E, start), [2, 4, 5]);
+        assert_eq!(stage.terms_after(E, start), [2, 4, 5]);
     });
 }

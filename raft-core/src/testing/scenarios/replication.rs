@@ -2,10 +2,6 @@
 
 use super::stage::*;
 
-fn terms_after(stage: &Stage, id: u64, index: Index) -> Vec<u64> {
-    stage.log(id).iter().filter(|it| it.index > index).map(|it| it.term.get()).collect()
-}
-
 /// Figure 3.6.
 #[test]
 fn leader_repairs_missing_and_extra_entries() {
@@ -32,7 +28,7 @@ fn leader_repairs_missing_and_extra_entries() {
         stage.settle(1..=7).await;
 
         for id in 1..=7 {
-            assert_eq!(terms_after(stage, id, start), [LOGS[0], &[8]].concat());
+            assert_eq!(stage.terms_after(id, start), [LOGS[0], &[8]].concat());
         }
         assert!((1..=3).contains(&rejections.count()), "whole terms are skipped at a time");
     });
@@ -53,7 +49,7 @@ async fn spread_an_old_entry(stage: &Stage) -> (Index, Interceptor) {
     stage
         .until("B and C have it", || stage.synced(A, B) > start && stage.synced(A, C) > start)
         .await;
-    assert_eq!(terms_after(stage, C, start), [2]);
+    assert_eq!(stage.terms_after(C, start), [2]);
     (start, own_entries)
 }
 
@@ -70,7 +66,7 @@ fn entry_of_an_older_term_is_not_committed_by_counting_copies() {
         stage.start(E).await;
         stage.elect(E).await;
         stage.settle([B, C, D, E]).await;
-        assert_eq!(terms_after(stage, C, start), [3, 5]);
+        assert_eq!(stage.terms_after(C, start), [3, 5]);
     });
 }
 
@@ -93,7 +89,7 @@ fn entry_of_the_current_term_commits_those_before_it() {
 
         stage.elect(B).await;
         stage.settle([B, C, D, E]).await;
-        assert_eq!(terms_after(stage, E, start), [2, 4, 5]);
+        assert_eq!(stage.terms_after(E, start), [2, 4, 5]);
     });
 }
 
@@ -121,11 +117,11 @@ fn completed_write_does_not_count_for_entries_replaced_meanwhile() {
         again.envelope.message = Message::Raft(stage.view(A).term, again.rpc().unwrap().clone());
         forget_paths();
         stage.replay(&[again]).await;
-        assert!(reached(Rare::Truncation) && terms_after(stage, B, start).is_empty());
+        assert!(reached(Rare::Truncation) && stage.terms_after(B, start).is_empty());
 
         // The disk hangs again just before the second write.
         stage.process(B).unwrap().set_trap(1, move || disk.lock().hang(TIMEOUT * 5));
-        stage.until("the first write ends", || terms_after(stage, B, start) == [1]).await;
+        stage.until("the first write ends", || stage.terms_after(B, start) == [1]).await;
         sleep(TIMEOUT).await;
         assert!(stage.synced(A, B) <= start);
 
@@ -162,14 +158,14 @@ fn leader_whose_write_fails_stops_and_never_reuses_the_entry() {
 
         assert!(stage.write(A, 0).await.unwrap_err().is_outcome_unknown());
         assert_eq!(stage.until_failure(A).await.kind(), ErrorKind::Storage);
-        assert_eq!(terms_after(stage, B, index.previous()), [1]);
+        assert_eq!(stage.terms_after(B, index.previous()), [1]);
 
         only_to_b.stop();
         stage.start(A).await;
         stage.elect(A).await;
         let next = stage.put(A).await.index;
         stage.settle([A, B, C]).await;
-        assert_eq!(terms_after(stage, B, next.previous()), [2]);
+        assert_eq!(stage.terms_after(B, next.previous()), [2]);
         assert_eq!(stage.log(A), stage.log(B));
     });
 }

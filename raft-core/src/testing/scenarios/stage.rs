@@ -296,6 +296,10 @@ impl Stage {
         let records = self.disk(id).lock().records.clone();
         records.into_values().map(|data| Batch::decode(data).unwrap().id()).collect()
     }
+
+    pub fn terms_after(&self, id: u64, index: Index) -> Vec<u64> {
+        self.log(id).iter().filter(|it| it.index > index).map(|it| it.term.get()).collect()
+    }
 }
 
 /// Waiting. The story fails if what it waits for does not come.
