@@ -6,16 +6,13 @@ use std::{fmt, io};
 
 use parking_lot::Mutex;
 use raft_core::{Endpoint, Error, ErrorKind, Lane, Link, RaftNetwork, Result, async_trait};
-use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinHandle;
 
 use crate::address::Address;
 use crate::dial::resolve;
-use crate::server::{Shared, listener};
-use crate::text::{invalid, misconfigured};
+use crate::server::{Port, Shared, listener};
+use crate::text::misconfigured;
 use crate::{Credentials, Limits, Server, link};
-
-const BACKLOG: u32 = 4096;
 
 /// A [`RaftNetwork`] over HTTP. It also serves the admin routes, from the moment the node starts.
 ///
@@ -33,7 +30,7 @@ const BACKLOG: u32 = 4096;
 pub struct HttpNetwork {
     shared: Arc<Shared>,
     local_addr: Option<SocketAddr>,
-    listener: Mutex<Option<TcpListener>>,
+    listener: Mutex<Option<Port>>,
     accepting: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -184,7 +181,7 @@ impl NetworkBuilder {
                  (`insecure(true)` on the builder)"
             )));
         }
-        let listener = listen_on_first(&found).map_err(failed)?;
+        let listener = Port::open(&found).map_err(failed)?;
         let local_addr = listener.local_addr().map_err(failed)?;
         // Debian and its kin map the machine's own name to 127.0.1.1.
         if local_addr.ip().to_canonical().is_loopback() && !listen.is_loopback() {
@@ -254,7 +251,7 @@ impl NetworkBuilder {
         self,
         address: Address,
         loopback: bool,
-        listening: Option<(TcpListener, SocketAddr)>,
+        listening: Option<(Port, SocketAddr)>,
     ) -> HttpNetwork {
         if let Some(tls) = &self.credentials.tls {
             tls.warn_of_expiry();
@@ -265,22 +262,4 @@ impl NetworkBuilder {
         let shared = Shared::new(address, self.credentials, self.limits, open, loopback);
         HttpNetwork { shared, local_addr, listener: listener.into(), accepting: Mutex::default() }
     }
-}
-
-fn listen_on_first(addresses: &[SocketAddr]) -> io::Result<TcpListener> {
-    let listen = |address: SocketAddr| {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(cfg!(unix))?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    let mut failure = invalid("the name has no address");
-    for address in addresses {
-        match listen(*address) {
-            // Going on to the name's next address would put two nodes behind one name.
-            Err(error) if error.kind() != io::ErrorKind::AddrInUse => failure = error,
-            settled => return settled,
-        }
-    }
-    Err(failure)
 }

@@ -18,7 +18,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use raft_core::ErrorKind;
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
@@ -26,7 +26,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use super::batching::{Unvectored, drive};
 use super::descriptors::Descriptors;
 use super::semantics::Asked;
-use super::{Shared, dispatch};
+use super::{Port, Shared, dispatch};
 use crate::credentials::Rights;
 use crate::dial::Socket;
 use crate::quota::Share;
@@ -44,12 +44,12 @@ const STREAM_WINDOW: u32 = 1 << 20;
 const GRACE: Duration = Duration::from_secs(1);
 const TLS_HANDSHAKE_RECORD: u8 = 22;
 
-pub(crate) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+pub(crate) async fn accept(port: Port, shared: Arc<Shared>) {
     let mut spare = VecDeque::<JoinHandle<()>>::new();
     let mut has_warned = false;
     loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
+        let stream = match port.accept().await {
+            Ok(stream) => stream,
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
                 sleep(Duration::from_millis(100)).await;

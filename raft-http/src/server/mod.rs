@@ -12,6 +12,7 @@ mod links;
 pub(crate) mod listener;
 mod metrics;
 mod outbox;
+mod port;
 mod rejections;
 pub(crate) mod semantics;
 mod shared;
@@ -30,6 +31,7 @@ use raft_core::{BoxError, Raft, Service};
 
 use crate::credentials::Rights;
 use crate::{ApiError, Body};
+pub(crate) use port::Port;
 pub(crate) use shared::Shared;
 
 /// The routes of an [`HttpNetwork`](crate::HttpNetwork). Clones are cheap, and share them.
