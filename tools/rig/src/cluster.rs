@@ -38,7 +38,17 @@ impl Cluster {
         for node in &self.nodes {
             node.api.wait_for("a node to listen", |_| true).await;
         }
-        self.nodes[0].api.call("POST /raft/v1/init").settle().await.expect(200);
+        let founder = &self.nodes[0].api;
+        eventually("the cluster to be founded", || async {
+            let reply = founder.call("POST /raft/v1/init").try_send().await?;
+            match reply.status {
+                // With 504 it exists, and the other nodes are still on their way in.
+                200 | 504 => Ok(()),
+                503 => Err(format!("{reply:?}")),
+                _ => panic!("init was answered {reply:?}"),
+            }
+        })
+        .await;
         self.whole().await;
         self
     }

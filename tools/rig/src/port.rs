@@ -1,6 +1,8 @@
 //! Ports that no other test takes.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+
+use tokio::net::TcpSocket;
 
 /// A loopback TCP port that stays ours while its server is down.
 ///
@@ -33,9 +35,10 @@ impl Port {
     pub fn claim(address: SocketAddr) -> Option<Self> {
         assert!(address.ip().is_loopback());
         let _claim = UdpSocket::bind(address).ok()?;
-        // A process that another thread is spawning may hold on to this listener for a moment,
-        // which is over long before a server of ours has started.
-        TcpListener::bind(address).ok()?;
+        // It must not listen: a process that another thread is spawning may hold on to the socket
+        // for a moment, and a listener would keep our own server out meanwhile.
+        let probe = TcpSocket::new_v4().ok()?;
+        probe.set_reuseaddr(true).and_then(|()| probe.bind(address)).ok()?;
         Some(Self { address, _claim })
     }
 

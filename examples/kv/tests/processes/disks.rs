@@ -85,7 +85,7 @@ async fn a_damaged_log_is_named_and_the_advice_heals_the_node() {
     let mut cluster = cluster(3, "").await;
     for (first, crashed) in [(0, true), (10, false)] {
         write_samples(&cluster[1].api, first..first + 10).await;
-        cluster.whole().await;
+        expect_synced_on_followers(&cluster).await;
         if crashed {
             cluster[3].kill();
         } else {

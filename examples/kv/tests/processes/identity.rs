@@ -3,7 +3,7 @@
 use std::fs;
 
 use raft_core::Role;
-use raft_kv_rig::{Cluster, Node, eventually};
+use raft_kv_rig::{Cluster, Node};
 use serde_json::json;
 
 use crate::support::*;
@@ -25,6 +25,12 @@ async fn a_node_that_lost_its_data_heals_and_votes_again() {
     }
 }
 
+/// A voter that is only silent may come back, so advising `recover` could split the cluster.
+async fn expect_to_wait_for_the_others(node: &Node) {
+    let problem = expect_problem(node, &["no leader"]).await;
+    assert!(!problem.contains("recover"), "{problem}");
+}
+
 #[tokio::test]
 async fn a_wiped_node_neither_makes_up_a_quorum_nor_founds_a_second_cluster() {
     let mut cluster = cluster(3, "--request-timeout 500ms").await;
@@ -35,7 +41,7 @@ async fn a_wiped_node_neither_makes_up_a_quorum_nor_founds_a_second_cluster() {
     cluster[2].wipe();
     cluster[2].start();
     cluster[3].start();
-    expect_problem(&cluster[3], &["recover"]).await;
+    expect_to_wait_for_the_others(&cluster[3]).await;
     for id in [2, 3] {
         cluster[id].api.wait_for("it to listen", |_| true).await;
         cluster[id].api.call("PUT /kv/a").send().await.expect(503);
@@ -46,6 +52,15 @@ async fn a_wiped_node_neither_makes_up_a_quorum_nor_founds_a_second_cluster() {
     cluster[1].start();
     cluster.whole().await;
     expect_samples(&cluster[2].api, 0..10).await;
+}
+
+#[tokio::test]
+async fn recover_is_advised_once_a_majority_is_back_without_its_data() {
+    let mut cluster = cluster(3, "").await;
+    cluster.kill_all();
+    [1, 2].into_iter().for_each(|id| cluster[id].wipe());
+    cluster.start_all();
+    expect_problem(&cluster[3], &["{1, 2}", "without their storage", "`recover`"]).await;
 }
 
 #[tokio::test]
@@ -133,12 +148,7 @@ async fn roll_back_node_3(cluster: &mut Cluster) {
     copy_folder(&folder, &copy);
     cluster[3].start();
     write_samples(&cluster[1].api, 0..10).await;
-    eventually("node 3 to acknowledge the samples", || async {
-        let leader = cluster.try_whole().await?;
-        let all = leader.followers.iter().all(|node| node.synced_index == leader.last_log_index);
-        if all { Ok(()) } else { Err(format!("{leader:?}")) }
-    })
-    .await;
+    expect_synced_on_followers(cluster).await;
     cluster[3].wipe();
     fs::rename(&copy, &folder).unwrap();
 }
@@ -160,7 +170,7 @@ async fn an_old_copy_with_a_new_incarnation_has_no_vote_until_it_has_caught_up()
     raft_kv("reincarnate").on_folder_of(&cluster[3]).succeeds();
     cluster[2].kill();
     cluster[3].start();
-    expect_problem(&cluster[1], &["node 3", "recover"]).await;
+    expect_to_wait_for_the_others(&cluster[1]).await;
     cluster[1].api.call("PUT /kv/a").send().await.expect(503);
 
     cluster[2].start();

@@ -39,8 +39,7 @@ impl Logic for Faulty {
 }
 
 async fn start_faulty(node: &Node) -> raft_core::Result<Raft<Kv>> {
-    // A process that another test is spawning may hold our last listener for a moment.
-    let network = eventually("its port", || HttpNetwork::bind(node.address().to_string())).await;
+    let network = HttpNetwork::bind(node.address().to_string()).await?;
     Raft::builder(node.id)
         .storage(RocksStorage::open(&node.data_dir)?)
         .state_machine(RocksStateMachine::open(&node.data_dir, Faulty)?)

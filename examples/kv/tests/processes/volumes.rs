@@ -212,4 +212,5 @@ async fn deleted_data_leaves_the_disk_and_the_backups_with_no_command() {
         expect_samples(&cluster[2].api, 0..1).await;
     };
     tokio::join!(check("rocksdb", false), check("rocksdb", true));
+    check("memory", false).await;
 }

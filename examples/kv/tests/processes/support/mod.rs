@@ -52,17 +52,28 @@ pub async fn expect_samples(api: &Api, numbers: Range<u64>) {
     }
 }
 
-/// Waits until the node's status has a problem that names all of `words`.
-pub async fn expect_problem(node: &Node, words: &[&str]) {
+/// Waits until the node's status has a problem that names all of `words`, and returns it.
+pub async fn expect_problem(node: &Node, words: &[&str]) -> String {
     let goal = format!("node {} to report a problem that names {words:?}", node.id);
     let names_all = |problem: &String| words.iter().all(|word| problem.contains(word));
-    node.api.wait_for(&goal, |status| status.problem.as_ref().is_some_and(names_all)).await;
+    let status = node.api.wait_for(&goal, |it| it.problem.as_ref().is_some_and(names_all)).await;
+    status.problem.unwrap()
 }
 
 /// A node writes its log in the background, so a line may come after its event has been seen.
 pub async fn expect_in_log(node: &Node, words: &str) {
     let found = || ready(node.log().contains(words).then_some(()).ok_or("it is not there"));
     eventually(&format!("node {} to log {words:?}", node.id), found).await;
+}
+
+/// A node may apply an entry before its own log has it, so having caught up does not show this.
+pub async fn expect_synced_on_followers(cluster: &Cluster) {
+    eventually("every follower to sync the whole log", || async {
+        let leader = cluster.try_whole().await?;
+        let all = leader.followers.iter().all(|node| node.synced_index == leader.last_log_index);
+        if all { Ok(()) } else { Err(format!("{leader:?}")) }
+    })
+    .await;
 }
 
 /// Kills both nodes, and gives each the other's address.
