@@ -47,6 +47,8 @@ pub struct Campaign {
     granted: BTreeSet<Seat>,
     /// The voters that refused only because their log is newer.
     ahead: BTreeMap<Seat, (LogId, Peer)>,
+    /// It leaves this election to a rival, and only listens for who is ahead.
+    yielded: bool,
 }
 
 impl Protocol {
@@ -150,8 +152,8 @@ impl Protocol {
             tracing::info!(term = %self.term(), "standing for election");
         }
         let id = self.rng.u64(..);
-        self.role =
-            Role::Candidate(Campaign { id, kind, granted: [me].into(), ahead: BTreeMap::new() });
+        let (granted, ahead) = ([me].into(), BTreeMap::new());
+        self.role = Role::Candidate(Campaign { id, kind, granted, ahead, yielded: false });
         let wait = match kind {
             _ if self.now >= self.timers.hurry_until => self.election_timeout(),
             VoteKind::Pre => self.config.heartbeat_interval() / 2,
@@ -205,7 +207,8 @@ impl Protocol {
             self.role = Role::Follower(None);
             self.reset_election_timer();
         } else if granted {
-            self.give_way(from.seat, last);
+            self.yield_to(from.seat, last);
+            self.fetch_own_promotion(&from, term, last);
         }
         // A refusal carries our term too, which a node that was cut off needs to stand at all.
         self.outbox.rpc(&from, self.state.term, Rpc::VoteReply { campaign, granted });
@@ -223,17 +226,14 @@ impl Protocol {
     }
 
     /// Avoids a split vote with a node that was just granted a pre-vote.
-    fn give_way(&mut self, rival: Seat, rival_last: LogId) {
-        match &self.role {
-            Role::Candidate(Campaign { kind: VoteKind::Pre, .. })
-                if rival_last > self.log.last() || rival < self.seat() =>
-            {
-                self.role = Role::Follower(None);
-            }
+    fn yield_to(&mut self, rival: Seat, rival_last: LogId) {
+        let is_better = rival_last > self.log.last() || rival < self.seat();
+        let timeout = self.election_timeout();
+        match &mut self.role {
+            Role::Candidate(Campaign { kind: VoteKind::Pre, yielded, .. }) => *yielded |= is_better,
             // Once for each silence, or a rival that cannot win would hold this node back for ever.
             Role::Follower(_)
-                if self.timers.election_at.since(self.timers.leader_seen_at)
-                    < 2 * self.election_timeout() =>
+                if self.timers.election_at.since(self.timers.leader_seen_at) < 2 * timeout =>
             {
                 let soonest = self.now + self.config.heartbeat_interval();
                 self.timers.election_at = self.timers.election_at.max(soonest);
@@ -270,17 +270,18 @@ impl Protocol {
 
     pub(super) fn count_votes(&mut self) {
         let Role::Candidate(campaign) = &self.role else { return };
-        if !quorum_value(self.log.membership(), |seat| campaign.granted.contains(&seat)) {
+        let has_granted = |seat| campaign.granted.contains(&seat);
+        if campaign.yielded || !quorum_value(self.log.membership(), has_granted) {
             return;
         }
         if campaign.kind == VoteKind::Pre {
             self.campaign(VoteKind::Real);
         } else if self.disk.vote_is_synced() {
-            self.become_leader();
+            self.become_leader(campaign.kind == VoteKind::Transfer);
         }
     }
 
-    fn take_term(&mut self, term: Term) {
+    pub(super) fn take_term(&mut self, term: Term) {
         if term > self.term() {
             (self.state.term, self.state.vote) = (term, None);
             self.disk.save_vote();

@@ -11,6 +11,7 @@ use super::health::doubled;
 use super::message::{Peer, Piece, Rpc, VoteKind};
 use super::outbox::Recipient;
 use super::{Lookup, Output, Protocol, Role, Time};
+use crate::Term;
 use crate::format::{Batch, LogId};
 use crate::ids::Seat;
 
@@ -35,6 +36,17 @@ impl Protocol {
         let (id, after) = (self.rng.u64(..), self.log.last());
         self.role = Role::Fetcher(Fetch { id, source, others, after, asked_at: self.now });
         self.continue_fetch(after);
+    }
+
+    /// Only voters are asked for votes. So the candidate's log has a promotion that this node
+    /// missed, and this node may be the only one that can win.
+    pub(super) fn fetch_own_promotion(&mut self, candidate: &Peer, term: Term, last: LogId) {
+        let has_missed = !self.log.membership().votes(self.seat()) && last > self.log.last();
+        let is_idle = matches!(self.role, Role::Follower(None)) && self.is_long_leaderless();
+        if has_missed && is_idle && self.speaks(candidate.seat, 2) {
+            self.take_term(term);
+            self.fetch_from(vec![candidate.clone()]);
+        }
     }
 
     /// The source is silent, or its log is of no use.
@@ -105,12 +117,13 @@ impl Protocol {
                 return self.outbox.emit(Output::Download { source, manifest, chunk_size });
             }
         };
+        let has_all = source_last <= self.log.last();
         match next {
             // What it fetched may have taken its vote away.
-            _ if source_last <= self.log.last() && !self.may_campaign() => {
+            _ if has_all && (!self.may_campaign() || self.stays_back()) => {
                 self.fetch_from(Vec::new())
             }
-            _ if source_last <= self.log.last() => self.campaign(VoteKind::Pre),
+            _ if has_all => self.campaign(VoteKind::Pre),
             // A copy of an answer must not start a second chain of requests.
             Some(after) if after == asked => {}
             Some(after) => self.continue_fetch(after),

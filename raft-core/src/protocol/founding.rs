@@ -246,7 +246,7 @@ impl Protocol {
         let body = Body::Membership(Arc::new(membership));
         let stamp = Stamp { unix_millis: self.unix_millis, elapsed_millis: 0 };
         self.log.append(Batch::single(self.log.last().index.next(), term, stamp, body));
-        self.become_leader();
+        self.become_leader(false);
     }
 
     fn check_members_arrived(&mut self, timed_out: bool) {

@@ -16,6 +16,8 @@ pub struct Leader {
     /// When it was elected, or last came out of a pause of its whole process.
     pub awake_since: Time,
     pub committed_at: Time,
+    /// Another leader handed over to this one.
+    pub inherited: bool,
     /// How long its state machine had been at the current entry when a follower got past that.
     pub outdone_after: Option<Duration>,
     /// The first entry of this term.

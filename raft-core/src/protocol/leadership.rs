@@ -11,11 +11,12 @@ use crate::ids::Seat;
 use crate::{Index, Term};
 
 impl Protocol {
-    pub(super) fn become_leader(&mut self) {
+    pub(super) fn become_leader(&mut self, inherited: bool) {
         tracing::info!(term = %self.term(), "elected leader");
         let first_index = self.log.last().index.next();
         self.role = Role::Leader(Box::new(Leader {
             awake_since: self.now,
+            inherited,
             first_index,
             ..Leader::default()
         }));

@@ -30,6 +30,8 @@ mod relay;
 mod replication;
 mod report;
 mod resigning;
+#[cfg(test)]
+mod tests;
 mod time;
 mod transfer;
 mod versions;
@@ -229,9 +231,9 @@ impl Protocol {
             Rpc::Fetched { fetch, last, piece } if term <= self.term() => {
                 self.handle_piece(fetch, last, piece)
             }
-            // A deposed leader learns the new term from any answer (§3.3).
-            _ if term < self.term() && from_leader => {
-                self.outbox.rpc(&from, self.state.term, Rpc::Ack(Default::default()));
+            // A deposed leader learns the new term from any answer (§3.3), and so does its follower.
+            _ if term < self.term() && (from_leader || matches!(rpc, Rpc::Report(..))) => {
+                self.outbox.tell_term(&from, self.state.term);
             }
             _ if term < self.term() => {}
             _ if from_leader => self.handle_leader_rpc(from, term, rpc),

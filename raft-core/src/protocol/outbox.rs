@@ -81,6 +81,11 @@ impl Outbox {
         self.send(Outgoing::to(to, Message::Raft(term, rpc)));
     }
 
+    /// An acknowledgement of nothing, for a node that is in an earlier term.
+    pub fn tell_term(&mut self, to: &Peer, term: Term) {
+        self.rpc(to, term, Rpc::Ack(Default::default()));
+    }
+
     pub fn reply(&mut self, to: &Peer, admission: Admission) {
         self.send(Outgoing::to(to, Message::Admission(admission)));
     }

@@ -16,7 +16,8 @@ const SILENCE: u32 = 2;
 pub struct Detour {
     leader: Peer,
     via: NodeId,
-    since: Time,
+    /// When it began, or last carried a frame of the leader's.
+    worked_at: Time,
 }
 
 impl Protocol {
@@ -52,6 +53,11 @@ impl Protocol {
 
     pub(super) fn note_route(&mut self, from: &Peer, route: Route) {
         let (now, is_leader) = (self.now, self.is_leader());
+        if let Some(detour) = &mut self.detour
+            && (from.seat, route) == (detour.leader.seat, Route::RelayedBy(detour.via))
+        {
+            detour.worked_at = now;
+        }
         if let Some(contact) = self.contact_mut(from) {
             contact.relay = match route {
                 Route::RelayedBy(via) if is_leader => Some((via, now)),
@@ -68,8 +74,7 @@ impl Protocol {
     }
 
     pub(super) fn tick_relay(&mut self) {
-        let last_sign = self.detour.as_ref().map(|it| it.since.max(self.timers.leader_seen_at));
-        if last_sign.is_some_and(|at| !self.is_recent(at)) {
+        if self.detour.as_ref().is_some_and(|it| !self.is_recent(it.worked_at)) {
             self.detour = None;
         }
         match (&self.role, &self.detour) {
@@ -130,7 +135,7 @@ impl Protocol {
             rare!(Relayed);
             tracing::warn!(leader = %leader.seat.id, via = %from.seat.id, "no direct link to the leader");
             self.outbox.rpc(&leader, self.state.term, Rpc::Detour);
-            self.detour = Some(Detour { leader, via: from.seat.id, since: self.now });
+            self.detour = Some(Detour { leader, via: from.seat.id, worked_at: self.now });
         }
     }
 

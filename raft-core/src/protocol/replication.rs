@@ -152,14 +152,17 @@ impl Protocol {
             return;
         }
         progress.heard_at = Some(self.now);
-        let has_lost = hint.index < progress.synced_at_epoch;
+        let possible = self.log.last_possible_match(hint);
+        let at_most =
+            possible.map_or(self.log.base().index.previous(), |id| id.index).min(hint.index);
+        let has_lost = at_most < progress.synced_at_epoch;
         // A fetch may drop entries of earlier terms, which were never counted toward a commit.
         if has_lost && progress.synced_at_epoch >= leader.first_index {
             let text = format!(
                 "node {} had synced entry {}, but its log now matches only up to {}. If its \
                  storage was put back from a copy, it may have broken promises: always give such \
                  a storage a new incarnation before starting it",
-                from.id, progress.synced_at_epoch, hint.index,
+                from.id, progress.synced_at_epoch, at_most,
             );
             self.outbox.report(&text, self.now);
         }
@@ -167,7 +170,6 @@ impl Protocol {
             progress.synced = Index::default();
         }
 
-        let possible = self.log.last_possible_match(hint);
         let index = possible.map_or(Index::default(), |id| id.index);
         if index < progress.synced {
             // Either an acknowledgement overtook this rejection, or the follower lost data.

@@ -18,12 +18,12 @@ impl Protocol {
         if self.has_lost_quorum(leader) {
             rare!(QuorumLost);
             tracing::warn!("no majority answers");
-            self.become_follower(self.term());
+            self.end_term();
         } else if self.is_stuck(leader) {
             rare!(GaveWay);
             tracing::warn!("a majority answers but does not get the entries; giving way");
             self.note_gave_way();
-            self.become_follower(self.term());
+            self.end_term();
         } else if let Some(successor) = self.faster_disk(leader) {
             rare!(SlowDiskHandOver);
             tracing::warn!("a write to storage has taken {:?}", self.disk.stall(self.now));
@@ -33,6 +33,21 @@ impl Protocol {
             tracing::warn!("the state machine has applied nothing for {:?}", self.machine_stall());
             self.hand_over_at_any_cost(successor);
         }
+    }
+
+    /// Entries that are still on a slow link would keep the followers loyal, unless they learn
+    /// of a later term. The next leader's is no earlier than that, so this deposes nobody.
+    fn end_term(&mut self) {
+        let Role::Leader(leader) = &self.role else { return };
+        // A term that cannot be synced would only silence this node.
+        if self.is_disk_stalled() {
+            return self.become_follower(self.term());
+        }
+        let term = self.term().next();
+        for progress in leader.followers.values() {
+            self.outbox.tell_term(&progress.peer, term);
+        }
+        self.become_follower(term);
     }
 
     /// Check-quorum (§6.2): a leader that cannot commit must let its clients and followers go.
@@ -59,7 +74,9 @@ impl Protocol {
             seat == self.seat()
                 || leader.followers.get(&seat).is_some_and(|it| it.matched() >= oldest)
         };
-        let trickles = waited >= doubled(patience, self.strikes())
+        // The leader that handed over did better, so more patience would only lengthen the outage.
+        let strikes = if leader.inherited { 0 } else { self.strikes() };
+        let trickles = waited >= doubled(patience, strikes)
             && !quorum_value(self.log.membership(), has_arrived);
         let is_alone = quorum_value(self.log.membership(), |seat| seat == self.seat());
         (commits_nothing || trickles) && !is_alone

@@ -245,8 +245,9 @@ impl Protocol {
         let better = |progress: &Progress| {
             let steady =
                 |pace: &CatchUp, lag| pace.kept_up_for(lag, self.now) >= Some(timeout * STEADY);
-            let is_fit =
-                |it: Condition| !it.benched && steady(&progress.applying, APPLY_LAG * timeout);
+            let is_fit = |it: Condition| {
+                !it.stalled && !it.benched && steady(&progress.applying, APPLY_LAG * timeout)
+            };
             self.priority(progress.peer.seat) > self.priority(self.seat())
                 && steady(&progress.catch_up, timeout)
                 && progress.condition.is_none_or(is_fit)

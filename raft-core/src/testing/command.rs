@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::elections;
+use super::elections::{self, Outage};
 use super::random::run_seed;
 use super::rig::{self, Violation};
 use crate::rare::{PATHS, take_visits};
@@ -114,16 +114,19 @@ fn work(options: &Options, next: &AtomicU64, tally: &Mutex<Tally>) {
 }
 
 fn time_elections(seeds: Range<u64>) -> Result<(), Violation> {
-    for down in [1, 2] {
-        let times = seeds.clone().map(|seed| elections::measure(seed, down));
-        let mut times = times.collect::<Result<Vec<_>, _>>()?;
-        times.sort();
-        let mean = (times.iter().sum::<Duration>() / times.len() as u32).as_millis();
+    let hubs = [0, 1, 100].map(|missed_kilobytes| Outage::OneHub { missed_kilobytes });
+    for outage in [Outage::Down(1), Outage::Down(2)].into_iter().chain(hubs) {
+        let costs = seeds.clone().map(|seed| elections::measure(seed, outage));
+        let mut costs = costs.collect::<Result<Vec<_>, _>>()?;
+        costs.sort();
+        let count = costs.len();
+        let mean = (costs.iter().map(|it| it.time).sum::<Duration>() / count as u32).as_millis();
+        let bytes = costs.iter().map(|it| it.bytes).sum::<u64>() / count as u64;
         let within =
-            |permille: usize| times[(times.len() * permille).div_ceil(1000) - 1].as_millis();
+            |permille: usize| costs[(count * permille).div_ceil(1000) - 1].time.as_millis();
         println!(
-            "{down} of 5 down, {} elections: mean {mean} ms, median {} ms, 99.9% within {} ms",
-            times.len(),
+            "{outage}, {count} elections: mean {mean} ms and {bytes} bytes, median {} ms, 99.9% \
+             within {} ms",
             within(500),
             within(999)
         );

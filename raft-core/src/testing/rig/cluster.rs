@@ -358,7 +358,6 @@ impl Cluster {
     }
 
     /// Cuts both directions between two hosts.
-    #[cfg(test)]
     pub fn cut(&self, a: impl Into<NodeId>, b: impl Into<NodeId>) {
         let (a, b) = (a.into(), b.into());
         self.world.note(format!("cut {a}-{b}"));

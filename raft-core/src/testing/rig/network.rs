@@ -54,6 +54,8 @@ pub struct Wires {
     pub names: BTreeMap<String, NodeId>,
     /// Hosts that are off, and so do not even refuse a connection.
     pub dark: BTreeSet<NodeId>,
+    /// The size of all frames that were not dropped as they were sent.
+    pub bytes_sent: u64,
     listeners: BTreeMap<NodeId, Endpoint>,
     /// Dropping the sender breaks the link.
     links: Vec<(NodeId, NodeId, oneshot::Sender<()>)>,
@@ -81,6 +83,7 @@ impl Network {
             bad_lane: None,
             names,
             dark,
+            bytes_sent: 0,
             listeners,
             links,
             false_refusals,
@@ -180,6 +183,7 @@ impl RaftNetwork for SimNetwork {
         wires.links.push((from, to, open));
         Ok(Box::new(SimLink {
             owner: self.clone(),
+            address: address.to_owned(),
             to,
             lane,
             broken,
@@ -194,6 +198,7 @@ impl RaftNetwork for SimNetwork {
 
 struct SimLink {
     owner: SimNetwork,
+    address: String,
     to: NodeId,
     lane: Lane,
     broken: oneshot::Receiver<()>,
@@ -229,6 +234,7 @@ impl SimLink {
                 network.earlier.notify_one();
             }
             wires.sent += 1;
+            wires.bytes_sent += frame.len() as u64;
             wires.in_flight.insert((arrival, wires.sent), (from, to, frame.clone()));
         }
     }
@@ -239,6 +245,10 @@ impl Link for SimLink {
     async fn send(&mut self, frames: Vec<Bytes>) -> io::Result<()> {
         for frame in frames {
             let speed = match &*self.owner.network.wires.lock() {
+                // A connection does not follow its host to another address.
+                wires if wires.names.get(&self.address) != Some(&self.to) => {
+                    return Err(io::ErrorKind::ConnectionReset.into());
+                }
                 Wires { bad_lane: Some((from, lane, speed)), .. }
                     if (*from, *lane) == (self.owner.process.id, self.lane) =>
                 {

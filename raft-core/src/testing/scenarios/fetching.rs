@@ -72,6 +72,23 @@ fn voter_fetches_from_a_learner_whose_vote_it_needs() {
 }
 
 #[test]
+fn voter_that_missed_its_own_promotion_fetches_and_leads() {
+    tell(async |stage| {
+        stage.found(5).await;
+        stage.node(A).set_voters([A, C, D]).await.unwrap();
+        stage.settle(1..=5).await;
+        let entries = stage.hold(|frame| frame.to == B && frame.membership(true).is_some());
+        stage.node(A).set_voters([A, B, C, D, E]).await.unwrap();
+        assert_eq!(stage.view(B).role, Role::Learner);
+
+        leave_only_b_connected(stage).await;
+        entries.stop();
+        stage.assert_served(&[B, C, D, E]).await;
+        assert!(stage.leads(B));
+    });
+}
+
+#[test]
 fn ordinary_election_fetches_nothing() {
     for how in [Crash::Kill, Crash::PowerLoss] {
         tell(async |stage| {

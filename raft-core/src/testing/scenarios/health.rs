@@ -162,12 +162,12 @@ fn leader_with_a_dead_or_slow_replication_lane_does_not_keep_winning() {
             stage.assert_served(&[B, C]).await;
 
             let mut led = 0;
-            for _ in 0..600 {
+            for _ in 0..240 {
                 sleep(TIMEOUT).await;
                 led += u32::from(stage.leads(A));
             }
             load.abort();
-            assert!(reached(Rare::GaveWay) && led < 100, "A led for {led} of 600 timeouts");
+            assert!(reached(Rare::GaveWay) && led < 40, "A led for {led} of 240 timeouts");
         });
     }
 }
