@@ -92,7 +92,8 @@ impl Config {
         /// How often an idle leader contacts each follower. At most half the election timeout;
         /// the default is a fifth.
         heartbeat: Duration as Some;
-        /// How long a write or read may take, the wait for a leader included. Default 5 s.
+        /// How long a write may take, the wait for a leader included. For a read it bounds each
+        /// wait before the query runs, but not the query itself. Default 5 s.
         request_timeout: Duration;
         /// How long a membership change may take, a new member's catching up included.
         /// Default 10 min.
@@ -111,8 +112,8 @@ impl Config {
         /// How much of the log's tail stays in memory for followers that lag. Default 16 MiB.
         log_cache_size: u64;
         /// The least growth of the log between snapshots, and the most log kept behind one for
-        /// lagging followers. Smaller means less disk and faster restarts, but more snapshots.
-        /// Default 64 MiB.
+        /// lagging followers. The log must also grow by four times what the last snapshot wrote.
+        /// Smaller means less disk and faster restarts, but more snapshots. Default 64 MiB.
         snapshot_log_size: u64;
         /// The most bytes a second that this node sends of snapshots. No limit by default.
         snapshot_rate_limit: u64 as Some;

@@ -2,10 +2,11 @@
 //! at the far end of a short queue.
 
 use std::io::{self, BufRead, BufWriter, Read, Write};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use futures::stream::{self, Stream, StreamExt};
-use raft_core::{BoxError, Bytes, encoding};
+use raft_core::encoding::{self, WrittenState};
+use raft_core::{BoxError, Bytes};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
@@ -14,10 +15,10 @@ use tokio::task::spawn_blocking;
 const CHUNK_SIZE: usize = 256 << 10;
 const QUEUED_CHUNKS: usize = 2;
 
-/// Calls `needs_version_2` before the stream ends, if the first release cannot read it.
+/// Before the stream ends, `written` is set and the value is dropped.
 pub(crate) fn encode<T>(
-    value: Arc<T>,
-    needs_version_2: impl FnOnce() + Send + 'static,
+    value: T,
+    written: Arc<OnceLock<WrittenState>>,
 ) -> impl Stream<Item = io::Result<Bytes>> + Send
 where
     T: Serialize + DeserializeOwned + Send + Sync + 'static,
@@ -25,11 +26,9 @@ where
     let (sender, mut receiver) = mpsc::channel(QUEUED_CHUNKS);
     let encoder = spawn_blocking(move || {
         let mut writer = BufWriter::with_capacity(CHUNK_SIZE, ChunkWriter(sender));
-        let stored_version = encoding::write_state(&*value, &mut writer)
+        let state = encoding::write_state(&value, &mut writer)
             .map_err(|cause| io::Error::other(format!("the state does not encode: {cause}")))?;
-        if stored_version > 1 {
-            needs_version_2();
-        }
+        written.get_or_init(|| state);
         writer.flush()
     });
     // The queue also closes on an error or a panic, which must not pass for the value's end.
@@ -115,7 +114,7 @@ mod tests {
     where
         T: Serialize + DeserializeOwned + Send + Sync + 'static,
     {
-        encode(Arc::new(value), || panic!("it needs no mark")).try_collect().await
+        encode(value, Arc::default()).try_collect().await
     }
 
     #[tokio::test]
@@ -136,10 +135,10 @@ mod tests {
     #[tokio::test]
     async fn a_null_in_an_option_is_restored_and_asks_for_version_2() {
         let state = vec![Some(serde_json::Value::Null), None];
-        let (ask, mut asked) = tokio::sync::oneshot::channel();
-        let chunks = encode(Arc::new(state.clone()), move || ask.send(()).unwrap());
+        let written = Arc::<OnceLock<_>>::default();
+        let chunks = encode(state.clone(), written.clone());
         assert_eq!(decode::<Vec<_>>(Box::pin(chunks)).await.ok(), Some(state));
-        assert_eq!(asked.try_recv(), Ok(()));
+        assert_eq!(written.get().unwrap().stored_version(), 2);
     }
 
     #[tokio::test]

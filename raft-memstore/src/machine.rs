@@ -1,13 +1,13 @@
 //! A state machine made from a plain value.
 
 use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::{fmt, mem};
 
+use raft_core::encoding::WrittenState;
 use raft_core::{
     BoxError, Context, Digest, DigestFuture, PartName, Restored, Service, SessionId, Snapshot,
-    StateMachine, StoredSnapshot, async_trait, encoding,
+    StateMachine, StoredSnapshot, async_trait,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -19,6 +19,7 @@ use crate::size::Size;
 
 /// The one part of a snapshot.
 const PART: &str = "state";
+const UNWRITTEN: &str = "the snapshot was checked before it was written";
 
 /// A service's whole state, and its logic. The [crate's docs](crate) have an example.
 ///
@@ -112,13 +113,14 @@ fn apply_all<T: State>(state: &mut T, batch: Batch<T>) -> Vec<<T::Service as Ser
     )
 }
 
+/// The frozen state is gone by now, so the check needs no more memory than the clone did.
 async fn try_restoring<T: State>(
-    frozen: Arc<T>,
+    written: Arc<OnceLock<WrittenState>>,
     stored: StoredSnapshot,
 ) -> Result<Restored, BoxError> {
     let restored = codec::decode::<T>(stored.part(PART)?.stream()).await;
     // Dropping a large state takes time too.
-    let compare = move || Ok(encoding::difference(&*frozen, &restored?));
+    let compare = move || Ok(written.get().ok_or(UNWRITTEN)?.difference(&restored?));
     Ok(blocking(compare).await?.map_or(Restored::Same, Restored::Different))
 }
 
@@ -150,16 +152,15 @@ impl<T: State> StateMachine for InMemory<T> {
     }
 
     async fn snapshot(&self) -> Result<Snapshot, BoxError> {
-        let frozen = Arc::new(self.current.read(T::clone).await?);
-        let (is_new_form, size) = (Arc::new(AtomicBool::new(false)), self.size.clone());
-        let note_new_form = is_new_form.clone();
-        let chunks = codec::encode(frozen.clone(), move || note_new_form.store(true, Relaxed));
+        let (frozen, written) = (self.current.read(T::clone).await?, Arc::<OnceLock<_>>::default());
+        let chunks = codec::encode(frozen, written.clone());
+        let (size, form) = (self.size.clone(), written.clone());
         let snapshot = Snapshot::new().stream(PartName::new(PART)?, chunks);
         let snapshot = snapshot.check(async move |stored| {
             size.set(stored.part(PART)?.size());
-            Ok(Restored::FromVersion(if is_new_form.load(Relaxed) { 2 } else { 1 }))
+            Ok(Restored::FromVersion(form.get().ok_or(UNWRITTEN)?.stored_version()))
         });
-        Ok(snapshot.check(|stored| try_restoring(frozen, stored)))
+        Ok(snapshot.check(|stored| try_restoring::<T>(written, stored)))
     }
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {

@@ -67,15 +67,16 @@ pub struct Encoded {
 }
 
 /// Serializes `value` only to learn about it.
-fn survey(value: &impl Serialize, form: &Form, limits: &'static Limits) -> Result<(Tally, Seen)> {
+pub fn survey(value: &impl Serialize, limits: &'static Limits) -> Result<(Tally, Seen)> {
     let (mut buffer, mut sink, mut tally) = (BytesMut::new(), io::sink(), Tally::default());
-    let writer = Writer::new(&mut buffer, form, limits).streaming(&mut sink);
+    let form = Form::PLAIN;
+    let writer = Writer::new(&mut buffer, &form, limits).streaming(&mut sink);
     let seen = writer.tallying(&mut tally).write(value)?;
     Ok((tally, seen))
 }
 
 pub fn differences<T: Serialize>(a: &T, b: &T, limits: &'static Limits) -> Result<Vec<Site>> {
-    Ok(survey(a, &Form::PLAIN, limits)?.0.differences(&survey(b, &Form::PLAIN, limits)?.0))
+    Ok(survey(a, limits)?.0.differences(&survey(b, limits)?.0))
 }
 
 /// The value, and whether serde buffered any of it. Reporting a failure is left to whoever needs
@@ -98,7 +99,7 @@ where
         Some((_, false)) if seen.somes.is_empty() => return Ok(as_it_is),
         back => back.map(|(back, _)| back),
     };
-    let trial = Trial { value, original: survey(value, &Form::PLAIN, limits)?.0, limits };
+    let trial = Trial { value, original: survey(value, limits)?.0, limits };
     let best = trial.with_and_without_marks(Form::PLAIN, plain, &seen, back);
     if seen.unit_struct && best.as_ref().is_none_or(|best| !best.differences.is_empty()) {
         let form = Form { unit_structs_as_nil: true, supplied: None };
@@ -133,7 +134,7 @@ impl<T: Serialize + DeserializeOwned> Trial<'_, T> {
     }
 
     fn judge(&self, bytes: Bytes, marked: bool, back: Option<T>) -> Option<(Encoded, Seen)> {
-        let (tally, seen) = survey(&back?, &Form::PLAIN, self.limits).ok()?;
+        let (tally, seen) = survey(&back?, self.limits).ok()?;
         Some((Encoded { bytes, marked, differences: self.original.differences(&tally) }, seen))
     }
 

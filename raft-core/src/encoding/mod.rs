@@ -4,13 +4,13 @@
 //! in `Some(None)`. [`Service`](crate::Service) uses it too. These functions block.
 //!
 //! ```
-//! use raft_core::encoding::{difference, read_state, write_state};
+//! use raft_core::encoding::{read_state, write_state};
 //!
 //! let state = vec![Some(Some(7)), Some(None), None];
 //! let mut bytes = Vec::new();
-//! let stored_version = write_state(&state, &mut bytes)?;
+//! let written = write_state(&state, &mut bytes)?;
 //! let restored: Vec<Option<Option<i32>>> = read_state(&bytes[..])?;
-//! assert_eq!((stored_version, difference(&state, &restored)), (2, None));
+//! assert_eq!((written.stored_version(), written.difference(&restored)), (2, None));
 //! # Ok::<(), raft_core::BoxError>(())
 //! ```
 
@@ -27,6 +27,7 @@ mod tests;
 mod trailer;
 mod writer;
 
+use std::fmt;
 use std::io::{self, BufRead, Write};
 
 use bytes::BytesMut;
@@ -39,6 +40,7 @@ use self::error::Error;
 use self::form::Form;
 use self::input::Stream;
 use self::reader::Reader;
+use self::tally::Tally;
 use self::writer::Writer;
 use crate::BoxError;
 
@@ -47,8 +49,44 @@ fn stored_version(marked: bool) -> u8 {
     if marked { 2 } else { 1 }
 }
 
-/// Writes `state`, and returns the stored version that a cluster needs to keep those bytes: 2 if
-/// they have a mark, or else 1.
+/// What [`write_state`] learned of a state. It is small, so the state can be dropped before its
+/// bytes are decoded as a check.
+pub struct WrittenState {
+    stored_version: u8,
+    tally: Tally,
+}
+
+impl WrittenState {
+    /// The stored version that a cluster needs to keep the bytes: 2 if they have a mark, or else 1.
+    #[must_use]
+    pub fn stored_version(&self) -> u8 {
+        self.stored_version
+    }
+
+    /// Says where `restored` serializes differently from the state that was written, if anywhere.
+    ///
+    /// Order is ignored, since equal hash collections iterate differently. So values that only
+    /// traded places within one field count as equal.
+    #[must_use]
+    pub fn difference<T: Serialize + Sync>(&self, restored: &T) -> Option<String> {
+        match on_large_stack(|| form::survey(restored, &Limits::STATE)) {
+            Ok((tally, _)) => {
+                let sites = self.tally.differences(&tally);
+                sites.first().map(|site| format!("it comes back different in {site}"))
+            }
+            Err(cause) => Some(format!("it cannot be compared: {cause}")),
+        }
+    }
+}
+
+impl fmt::Debug for WrittenState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut written = f.debug_struct("WrittenState");
+        written.field("stored_version", &self.stored_version).finish_non_exhaustive()
+    }
+}
+
+/// Writes `state` to `output`.
 ///
 /// A state is streamed, unless it holds a unit struct or a `Some` that may need a mark. Then it is
 /// first encoded and decoded in memory.
@@ -56,22 +94,23 @@ fn stored_version(marked: bool) -> u8 {
 /// # Errors
 ///
 /// If `output` or the state's `Serialize` fails, or it nests more than 32,768 levels.
-pub fn write_state<T>(state: &T, mut output: impl Write + Send) -> Result<u8, BoxError>
+pub fn write_state<T>(state: &T, mut output: impl Write + Send) -> Result<WrittenState, BoxError>
 where
     T: Serialize + DeserializeOwned + Sync,
 {
     Ok(on_large_stack(|| {
         let (mut buffer, form, limits) = (BytesMut::new(), Form::PLAIN, &Limits::STATE);
-        let seen =
-            Writer::new(&mut buffer, &form, limits).streaming(&mut io::sink()).write(state)?;
-        if !seen.is_at_risk() {
+        let (tally, seen) = form::survey(state, limits)?;
+        let marked = if seen.is_at_risk() {
+            let seen = Writer::new(&mut buffer, &form, limits).write(state)?;
+            let encoded = form::choose(state, buffer.freeze(), seen, limits)?;
+            output.write_all(&encoded.bytes)?;
+            encoded.marked
+        } else {
             Writer::new(&mut buffer, &form, limits).streaming(&mut output).write(state)?;
-            return Ok(stored_version(false));
-        }
-        let seen = Writer::new(&mut buffer, &form, limits).write(state)?;
-        let encoded = form::choose(state, buffer.freeze(), seen, limits)?;
-        output.write_all(&encoded.bytes)?;
-        Ok(stored_version(encoded.marked))
+            false
+        };
+        Ok(WrittenState { stored_version: stored_version(marked), tally })
     })?)
 }
 
@@ -116,17 +155,5 @@ pub fn size<T: Serialize + Sync>(state: &T, most: u64) -> Result<u64, BoxError> 
     match written {
         Err(cause) if room.0 > 0 => Err(cause.into()),
         _ => Ok(most - room.0),
-    }
-}
-
-/// Says where `restored` serializes differently from `original`, if anywhere.
-///
-/// Order is ignored, since equal hash collections iterate differently. So values that only traded
-/// places within one field count as equal.
-#[must_use]
-pub fn difference<T: Serialize + Sync>(original: &T, restored: &T) -> Option<String> {
-    match on_large_stack(|| form::differences(original, restored, &Limits::STATE)) {
-        Ok(sites) => sites.first().map(|site| format!("it comes back different in {site}")),
-        Err(cause) => Some(format!("it cannot be compared: {cause}")),
     }
 }

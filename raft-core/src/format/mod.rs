@@ -8,6 +8,8 @@ mod manifest;
 mod membership;
 mod skip;
 mod state;
+#[cfg(test)]
+mod tests;
 mod versions;
 
 pub use batch::{Batch, Body, Entry, Item, SessionLimits, Stamp};
@@ -22,7 +24,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, ErrorKind, Result};
 
-/// A version byte, then the CRC-32C of all that follows.
+/// A version byte, then the [`checksum`] of all that follows.
 const SEAL_SIZE: usize = 5;
 
 /// Appends a value's encoding.

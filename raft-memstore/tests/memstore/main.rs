@@ -7,6 +7,7 @@ mod cluster;
 mod conformance;
 mod digests;
 mod ledger;
+mod rollback;
 mod sessions;
 mod skipping;
 mod slow_calls;

@@ -1,9 +1,13 @@
 //! The log is purged only behind a snapshot that restores, and soon after the state has shrunk.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
 
 use raft_core::{Bytes, Config, ErrorKind, Index, RaftStorage, Result};
-use serde::{Deserialize, Serialize};
+use raft_memstore::InMemory;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer, Serialize};
 use tokio::time::sleep;
 
 use crate::support::{Cluster, MINUTE, service, within_a_minute};
@@ -62,6 +66,36 @@ async fn a_snapshot_that_restores_to_another_state_is_reported_and_used() -> Res
     node.propose(0).await?;
     node.snapshot().await?;
     assert_eq!(node.status().snapshot_problem, None);
+    Ok(())
+}
+
+/// Each clone holds the token, so its count tells how many there are.
+static TOKEN: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
+static HOLDERS_AT_DECODING: AtomicUsize = AtomicUsize::new(0);
+
+#[derive(Clone, Serialize)]
+struct Counted {
+    #[serde(skip)]
+    _token: Arc<()>,
+}
+
+impl<'de> Deserialize<'de> for Counted {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        HOLDERS_AT_DECODING.store(Arc::strong_count(&TOKEN), SeqCst);
+        IgnoredAny::deserialize(from).map(|_| Self { _token: TOKEN.clone() })
+    }
+}
+
+service!(Counted, (), (), |_, ()| (), |_| ());
+
+#[tokio::test(start_paused = true)]
+async fn the_clone_is_dropped_before_the_check_decodes_another_copy() -> Result<()> {
+    let machine = InMemory::new(Counted { _token: TOKEN.clone() });
+    let node = Cluster::of(1).start_with(1, machine).await?;
+    node.init().await?;
+    let holders = Arc::strong_count(&TOKEN);
+    node.snapshot().await?;
+    assert_eq!(HOLDERS_AT_DECODING.load(SeqCst), holders);
     Ok(())
 }
 

@@ -34,8 +34,12 @@ impl<T: Serialize + DeserializeOwned + PartialEq + Debug + Send + Sync> Subject 
 
 fn state_bytes(state: &impl Subject) -> (Vec<u8>, u8) {
     let mut bytes = Vec::new();
-    let version = write_state(state, &mut bytes).unwrap();
+    let version = write_state(state, &mut bytes).unwrap().stored_version();
     (bytes, version)
+}
+
+fn difference<T: Subject>(original: &T, restored: &T) -> Option<String> {
+    write_state(original, io::sink()).unwrap().difference(restored)
 }
 
 /// Passes `value` as a command, a message and a state. Returns the stored version that it needs.

@@ -34,6 +34,36 @@ enum Tagged {
     More { next: Box<Tagged> },
 }
 
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", content = "content")]
+enum Adjacent {
+    End,
+    More(Box<Adjacent>),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Untagged {
+    End(u8),
+    List(Vec<Untagged>),
+    Fields { next: Box<Untagged> },
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Flat {
+    #[serde(flatten)]
+    rest: BTreeMap<String, Flat>,
+}
+
+const FLAT_END: fn() -> Flat = || Flat { rest: BTreeMap::new() };
+
+fn flat(inner: Flat) -> Flat {
+    Flat { rest: [("next".into(), inner)].into() }
+}
+
+const UNTAGGED: [fn(Untagged) -> Untagged; 2] =
+    [|inner| Untagged::List(vec![inner]), |inner| Untagged::Fields { next: inner.into() }];
+
 /// Dropping it would overflow the stack.
 fn nest<T>(depth: usize, end: T, wrap: impl Fn(T) -> T) -> ManuallyDrop<T> {
     ManuallyDrop::new((0..depth).fold(end, |inner, _| wrap(inner)))
@@ -85,6 +115,9 @@ fn every_kind_of_nesting_far_past_the_limit_is_an_error_both_ways() {
     refused_both_ways(|| Chain(None), |inner| Chain(Some(inner.into())));
     refused_both_ways(|| Options(None), |inner| Options(Some(inner.into())));
     refused_both_ways(|| Tagged::End, |inner| Tagged::More { next: inner.into() });
+    refused_both_ways(|| Adjacent::End, |inner| Adjacent::More(inner.into()));
+    UNTAGGED.into_iter().for_each(|wrap| refused_both_ways(|| Untagged::End(0), wrap));
+    refused_both_ways(FLAT_END, flat);
     does_not_decode::<serde_json::Value>(&[0x91; FAR]);
     does_not_decode::<serde_json::Value>(&[0xc1; FAR]);
 }
@@ -114,6 +147,17 @@ fn containers_nest_exactly_as_deep_as_in_the_first_release() {
         too_deep(decode_command::<Tree>(&bytes));
         too_deep(committed(|| decode_command::<Tree>(&bytes)).0);
     }
+}
+
+/// Serde replays these from a buffer of its own, where the decoder no longer watches the stack.
+#[test]
+fn untagged_and_flattened_types_nest_up_to_the_limit() {
+    for wrap in UNTAGGED {
+        assert_eq!(comes_back(&*nest(128, Untagged::End(0), wrap)), 1);
+        too_deep(encode_command(&*nest(129, Untagged::End(0), wrap)));
+    }
+    assert_eq!(comes_back(&*nest(127, FLAT_END(), flat)), 1);
+    too_deep(encode_command(&*nest(128, FLAT_END(), flat)));
 }
 
 #[test]
