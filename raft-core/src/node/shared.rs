@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use futures::{FutureExt, future};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -20,6 +21,9 @@ use crate::{
 pub const CALL_COST: usize = 256;
 
 pub type Reply<T> = oneshot::Sender<Result<T>>;
+
+/// The leader's answer to a request to move up, for all who wait for it.
+type MoveUp = future::Shared<oneshot::Receiver<Result<NodeId>>>;
 
 /// Everything that reaches the driver, but for writes, reads and the applier's results.
 pub enum Event {
@@ -88,6 +92,8 @@ pub struct Shared {
     pub applied_before: AtomicU64,
     /// How the node stopped, once all that it held is free.
     pub end: Observable<Option<Result<()>>>,
+    /// The latest request to move up, and its version.
+    moving_up: Mutex<Option<(u8, MoveUp)>>,
     rng: Mutex<fastrand::Rng>,
 }
 
@@ -106,6 +112,7 @@ impl Shared {
             visible: AtomicU64::default(),
             applied_before: AtomicU64::default(),
             end: Observable::default(),
+            moving_up: Mutex::default(),
             rng: Mutex::new(fastrand::Rng::with_seed(seed)),
             config,
         }
@@ -195,10 +202,25 @@ impl Shared {
         if self.status.read(|status| status.stored_version) >= needed {
             return Ok(());
         }
-        let moved = self.ask(|reply| Event::Operate(Operation::MoveUp(needed), reply)).await;
+        let moved = self.move_up(needed).await.unwrap_or_else(|_| Err(Error::stopped()));
         // Whatever became of the move, the call that needs it has not begun.
         moved.map_err(|error| Error::new(error.kind(), error.message()))?;
         self.read(ReadKind::Quorum).await.map(drop)
+    }
+
+    /// Callers share one request. One for each would fill the leader's queue of changes, and keep
+    /// out the removal of the very member that holds the move back.
+    fn move_up(&self, needed: u8) -> MoveUp {
+        let mut latest = self.moving_up.lock();
+        if let Some((version, answer)) = &*latest
+            && *version == needed
+            && answer.clone().now_or_never().is_none()
+        {
+            return answer.clone();
+        }
+        let (reply, answer) = oneshot::channel();
+        self.notify(Event::Operate(Operation::MoveUp(needed), reply));
+        latest.insert((needed, answer.shared())).1.clone()
     }
 
     /// Counts a failed write or read, and names the leader in its error.

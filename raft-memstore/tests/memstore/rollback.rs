@@ -1,5 +1,7 @@
-//! Only a value that the first release would misread ends rollback, and never behind a member's back.
+//! Only a value that the first release would misread ends rollback, once every member can read it.
 
+use futures::FutureExt;
+use futures::future::{join, join_all};
 use raft_core::{Context, ErrorKind, Index, PartName, RaftStorage, Result, Service};
 use raft_memstore::{MemStorage, State};
 use serde::{Deserialize, Serialize};
@@ -101,4 +103,32 @@ async fn no_mark_is_stored_while_a_member_may_be_on_the_first_release() -> Resul
         assert_eq!(disk.load().await.unwrap().state.unwrap()[0], 2);
     }
     Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_first_marks_shares_one_move() -> Result<()> {
+    for proposer in 0..2 {
+        let nodes = Cluster::of(3).found::<Setting>().await?;
+        let burst = (0..500).map(|_| nodes[proposer].propose(Change::To(Some(None))));
+        join_all(burst).await.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+    }
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn marks_that_are_held_back_leave_room_to_remove_the_member() -> Result<()> {
+    let nodes = Cluster::of(3).found::<Setting>().await?;
+    nodes[2].shutdown().await?;
+    sleep(MINUTE).await;
+    let mark = || nodes[0].propose(Change::To(Some(None)));
+    // Callers that give up must leave nothing behind either.
+    for _ in 0..200 {
+        assert!(mark().now_or_never().is_none());
+        tokio::task::yield_now().await;
+    }
+    let waiting = join_all((0..200).map(|_| mark()));
+    let (refusals, removal) = join(waiting, nodes[0].remove_member(3)).await;
+    removal?;
+    assert!(refusals.into_iter().all(|it| it.is_err_and(|it| it.kind() == ErrorKind::Refused)));
+    mark().await.map(drop)
 }
