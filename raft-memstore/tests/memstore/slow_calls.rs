@@ -60,27 +60,31 @@ impl State for Worker {
 async fn no_election_during(quick_calls: usize, slow: fn() -> Work) -> Result<()> {
     let (cluster, (open, opened)) = (Cluster::of(3), mpsc::channel());
     let gate = std::sync::Arc::new(Gate { entered: Notify::new(), open: Mutex::new(opened) });
-    let leader = cluster.start_with(1, InMemory::new(Worker { gate: Some(gate.clone()) })).await?;
-    let followers = [cluster.start::<Worker>(2).await?, cluster.start::<Worker>(3).await?];
+    // A command is slow on every node. A leader that alone is slow would rightly hand over.
+    let start = |id| cluster.start_with(id, InMemory::new(Worker { gate: Some(gate.clone()) }));
+    let (leader, followers) = (start(1).await?, [start(2).await?, start(3).await?]);
     leader.init().await?;
     let term = leader.status().term;
-    let let_go_later = async || {
+    let let_go_later = async |nodes| {
         gate.entered.notified().await;
         for _ in 0..250 {
             tokio::time::advance(Duration::from_millis(10)).await;
         }
-        open.send(()).unwrap();
+        (0..nodes).for_each(|_| open.send(()).unwrap());
     };
 
     for _ in 0..quick_calls {
         leader.query(Work::Of { slow: false }).await?;
     }
-    assert!(join(leader.query(slow()), let_go_later()).await.0?);
+    assert!(join(leader.query(slow()), let_go_later(1)).await.0?);
     for _ in 0..quick_calls {
         leader.propose(Work::Of { slow: false }).await?;
     }
-    assert!(join(leader.propose(slow()), let_go_later()).await.0?);
-    assert!(followers.iter().chain([&leader]).all(|node| node.status().term == term));
+    assert!(join(leader.propose(slow()), let_go_later(3)).await.0?);
+    for node in followers.iter().chain([&leader]) {
+        node.query(Work::Of { slow: false }).await?;
+        assert_eq!(node.status().term, term);
+    }
     Ok(())
 }
 

@@ -160,6 +160,23 @@ fn untagged_and_flattened_types_nest_up_to_the_limit() {
     too_deep(encode_command(&*nest(128, FLAT_END(), flat)));
 }
 
+/// Marks take a byte each, and serde replays them in frames of the type's own size.
+#[test]
+fn marks_under_an_untagged_enum_do_not_overflow_the_stack() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Maybe {
+        Number(u8),
+        More(Option<Box<Maybe>>),
+    }
+    let marks = |count| [vec![0xc1; count], vec![0xc0]].concat();
+    let nested = |depth| nest(depth, Maybe::More(None), |inner| Maybe::More(Some(inner.into())));
+    assert_eq!(comes_back(&*nested(1024)), 2);
+    too_deep(encode_command(&*nested(1025)));
+    too_deep(decode_command::<Maybe>(&marks(1025)));
+    does_not_decode::<Maybe>(&marks(FAR));
+}
+
 #[test]
 fn other_levels_end_at_1024() {
     let options = |depth| nest(depth, Options(None), |inner| Options(Some(inner.into())));
