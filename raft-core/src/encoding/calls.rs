@@ -30,24 +30,32 @@ const CHECK_SIZE: usize = 64 << 10;
 thread_local! {
     /// Small values share a buffer. One thread would allocate each and another free it, which is
     /// the slow case of most allocators.
-    static SPARE: Cell<BytesMut> = Cell::default();
+    static SPARE: RefCell<BytesMut> = RefCell::default();
     static COMMANDS_ENCODED: Cell<u64> = const { Cell::new(0) };
     /// A service's methods have no room for context, and may wrap these defaults in any way.
-    static SCOPE: Cell<Scope> = const { Cell::new(Scope::new(false)) };
+    static SCOPE: Cell<Scope> = const { Cell::new(Scope::PROPOSED) };
     static IGNORED: RefCell<Names> = RefCell::default();
 }
 
-/// What the node tells the default decoder of commands, and what that tells the node.
+/// What the node tells the default decoder of commands, and what that tells the node. Every node
+/// sets and reads it for every command, so it is one byte of flags.
 #[derive(Clone, Copy)]
-struct Scope {
-    committed: bool,
-    marked: bool,
-    ignored: bool,
-}
+struct Scope(u8);
 
 impl Scope {
-    const fn new(committed: bool) -> Self {
-        Self { committed, marked: false, ignored: false }
+    const PROPOSED: Self = Self(0);
+    const COMMITTED: Self = Self(1);
+    const MARKED: Self = Self(2);
+    const IGNORED: Self = Self(4);
+
+    #[inline]
+    fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    /// Sets a flag of the present scope, and says whether it was set before.
+    fn raise(flag: Self) -> bool {
+        SCOPE.replace(Self(SCOPE.get().0 | flag.0)).has(flag)
     }
 
     #[inline]
@@ -64,56 +72,65 @@ impl Scope {
     }
 }
 
-/// What the default decoder met in committed commands. A service's own decoder reports nothing.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Findings {
-    /// The first few fields that the command's type does not know.
-    pub ignored: Vec<String>,
-    pub stored_version: u8,
+/// Wraps the decoding of a command that is in the log, which may nest deeper than a new one.
+/// `ignored` gets the first few fields that its type does not know, if there are any. A service's
+/// own decoder reports none.
+#[inline]
+pub(crate) fn committed<R>(decode: impl FnOnce() -> R, ignored: impl FnOnce(Vec<String>)) -> R {
+    let (result, scope) = Scope::COMMITTED.run(decode);
+    if scope.has(Scope::IGNORED) {
+        ignored(take_ignored());
+    }
+    result
 }
 
-/// Wraps the decoding of commands that are in the log. Those may nest deeper than a new one.
-#[inline]
-pub(crate) fn committed<R>(decode: impl FnOnce() -> R) -> (R, Findings) {
-    let (result, scope) = Scope::new(true).run(decode);
-    let ignored = if scope.ignored { IGNORED.take().0 } else { Vec::new() };
-    (result, Findings { ignored, stored_version: stored_version(scope.marked) })
+#[cold]
+fn take_ignored() -> Vec<String> {
+    IGNORED.take().0
 }
 
 /// Wraps the decoding of a command that is to enter the log, and tells which stored version it
 /// needs. Only the default decoder knows, since a service's own bytes may look like anything.
 #[inline]
 pub(crate) fn proposed<R>(decode: impl FnOnce() -> R) -> (R, u8) {
-    let (result, scope) = Scope::new(false).run(decode);
-    (result, stored_version(scope.marked))
+    let (result, scope) = Scope::PROPOSED.run(decode);
+    (result, stored_version(scope.has(Scope::MARKED)))
 }
 
 #[inline]
 fn with_spare<R>(write: impl FnOnce(&mut BytesMut) -> R) -> R {
-    let mut buffer = SPARE.take();
-    if buffer.capacity() < SHARED_BUFFER_SIZE / 16 {
-        buffer.reserve(SHARED_BUFFER_SIZE);
-    }
-    let result = write(&mut buffer);
-    if buffer.capacity() <= 2 * SHARED_BUFFER_SIZE {
+    SPARE.with(|spare| {
+        // A type's `Serialize` may itself encode a value.
+        let (mut spare, mut own) = (spare.try_borrow_mut(), None);
+        let buffer = spare.as_deref_mut().unwrap_or_else(|_| own.insert(BytesMut::new()));
         buffer.clear();
-        SPARE.set(buffer);
-    }
-    result
+        if buffer.capacity() < SHARED_BUFFER_SIZE / 16 {
+            buffer.reserve(SHARED_BUFFER_SIZE);
+        }
+        let result = write(buffer);
+        if buffer.capacity() > 2 * SHARED_BUFFER_SIZE {
+            *buffer = BytesMut::new();
+        }
+        result
+    })
 }
 
+/// `finish` is for the few values that plain MessagePack may change.
 #[inline]
-fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Encoded> {
-    let (seen, bytes) = with_spare(|buffer| {
-        let seen = Writer::new(buffer, &Form::PLAIN, &Limits::CALL).write(value);
+fn encode<T: Serialize + DeserializeOwned>(
+    value: &T,
+    finish: impl FnOnce(Encoded) -> Result<Bytes>,
+) -> Result<Bytes> {
+    with_spare(|buffer| {
+        let seen = Writer::new(buffer, &Form::PLAIN, &Limits::CALL).write(value)?;
         // What is left of a large value's buffer would keep all of it alive.
         let small = buffer.len() < SHARED_BUFFER_SIZE;
-        (seen, if small { buffer.split() } else { std::mem::take(buffer) }.freeze())
-    });
-    match seen? {
-        seen if seen.is_at_risk() => form::choose(value, bytes, seen, &Limits::CALL),
-        _ => Ok(Encoded { bytes, marked: false, differences: Vec::new() }),
-    }
+        let bytes = if small { buffer.split() } else { std::mem::take(buffer) }.freeze();
+        if seen.is_at_risk() {
+            return finish(form::choose(value, bytes, seen, &Limits::CALL)?);
+        }
+        Ok(bytes)
+    })
 }
 
 #[inline]
@@ -121,13 +138,14 @@ pub(crate) fn encode_command<T>(command: &T) -> Result<Bytes, BoxError>
 where
     T: Serialize + DeserializeOwned,
 {
-    let Encoded { bytes, differences, .. } = encode(command)?;
+    let bytes = encode(command, |Encoded { bytes, differences, .. }| {
+        if let Some(site) = differences.first() {
+            warn_once(type_name::<T>(), *site);
+        }
+        Ok(bytes)
+    })?;
     let count = COMMANDS_ENCODED.replace(COMMANDS_ENCODED.get() + 1);
-    if let Some(site) = differences.first() {
-        warn_once(type_name::<T>(), *site);
-    } else if (count < CHECK_FIRST || count.is_multiple_of(CHECK_EVERY))
-        && bytes.len() <= CHECK_SIZE
-    {
+    if (count < CHECK_FIRST || count.is_multiple_of(CHECK_EVERY)) && bytes.len() <= CHECK_SIZE {
         spot_check(command, &bytes);
     }
     Ok(bytes)
@@ -161,32 +179,32 @@ pub(crate) fn decode_command<T>(bytes: &[u8]) -> Result<T, BoxError>
 where
     T: Serialize + DeserializeOwned,
 {
-    let committed = SCOPE.get().committed;
+    let committed = SCOPE.get().has(Scope::COMMITTED);
     let limits = if committed { &Limits::COMMITTED } else { &Limits::CALL };
     let mut reader = Reader::new(Slice::new(bytes), limits);
     let command = T::deserialize(&mut reader)?;
     if reader.marked {
-        SCOPE.set(Scope { marked: true, ..SCOPE.get() });
+        Scope::raise(Scope::MARKED);
     }
-    if committed && reader.buffered && reader.entries > 0 {
-        // This is only for a report, so a type that fails to encode is still applied.
-        let _ = with_spare(|scratch| {
-            reader.ignored.add_dropped(bytes, reader.entries, &command, scratch)
-        });
-    }
-    if committed && !reader.ignored.0.is_empty() {
-        report(reader.ignored);
+    if committed && (reader.buffered || !reader.ignored.0.is_empty()) {
+        report_ignored(reader, bytes, &command);
     }
     Ok(command)
 }
 
-#[cold]
-fn report(names: Names) {
-    let scope = SCOPE.replace(Scope { ignored: true, ..SCOPE.get() });
-    IGNORED.with_borrow_mut(|all| match scope.ignored {
-        true => names.0.into_iter().for_each(|name| all.insert(name)),
-        false => *all = names,
-    });
+#[inline(never)]
+fn report_ignored(reader: Reader<Slice<'_>>, bytes: &[u8], command: &impl Serialize) {
+    let Reader { mut ignored, buffered, entries, .. } = reader;
+    if buffered && entries > 0 {
+        // This is only for a report, so a type that fails to encode is still applied.
+        let _ = with_spare(|scratch| ignored.add_dropped(bytes, entries, command, scratch));
+    }
+    if !ignored.0.is_empty() {
+        IGNORED.with_borrow_mut(|all| match Scope::raise(Scope::IGNORED) {
+            true => ignored.0.into_iter().for_each(|name| all.insert(name)),
+            false => *all = ignored,
+        });
+    }
 }
 
 /// Encodes a response, a query or an answer, so that every release reads it.
@@ -195,8 +213,12 @@ pub(crate) fn encode_message<T>(value: &T) -> Result<Bytes, BoxError>
 where
     T: Serialize + DeserializeOwned,
 {
-    let Encoded { bytes, marked, .. } = encode(value)?;
-    Ok(if marked { trailer::detach_marks(&bytes)? } else { bytes })
+    Ok(encode(
+        value,
+        |Encoded { bytes, marked, .. }| {
+            if marked { trailer::detach_marks(&bytes) } else { Ok(bytes) }
+        },
+    )?)
 }
 
 #[inline]

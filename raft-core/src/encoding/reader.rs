@@ -225,7 +225,6 @@ impl<'de, I: Input<'de>> Deserializer<'de> for &mut Reader<I> {
     }
 
     values! {
-        deserialize_unit() Anything
         deserialize_char() Anything
         deserialize_str() Anything
         deserialize_string() Anything
@@ -268,6 +267,14 @@ impl<'de, I: Input<'de>> Deserializer<'de> for &mut Reader<I> {
             _ => {}
         }
         self.nested(|reader| visitor.visit_some(reader))
+    }
+
+    #[inline]
+    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        match self.input.peek()? {
+            Null => self.marker().and_then(|_| visitor.visit_unit()),
+            _ => self.value(Wanted::Anything, visitor),
+        }
     }
 
     fn deserialize_unit_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Result<V::Value> {

@@ -100,8 +100,8 @@ fn unmarked_bytes_decode_as_in_the_first_release_even_when_damaged() {
         }
         let (json, json_version) = proposed(|| decode_command::<serde_json::Value>(&bytes).ok());
         assert_eq!(json.filter(|_| json_version == 1), first_release::decode(&bytes));
-        let (now, findings) = committed(|| decode_command::<Value>(&bytes).ok());
-        let now = now.filter(|_| findings.stored_version == 1);
+        let (_, version) = proposed(|| decode_command::<Value>(&bytes).ok());
+        let now = as_committed(|| decode_command::<Value>(&bytes).ok()).0.filter(|_| version == 1);
         assert_eq!(now, first_release::decode(&bytes));
         if now.is_some() { "read" } else { "refused" }
     });
@@ -114,8 +114,8 @@ fn a_type_ignores_no_field_of_its_own() {
             return "refused";
         }
         let bytes = encode_command(&value).unwrap();
-        let (decoded, findings) = committed(|| decode_command::<Value>(&bytes));
-        assert_eq!(findings.ignored, [""; 0]);
+        let (decoded, ignored) = as_committed(|| decode_command::<Value>(&bytes));
+        assert_eq!(ignored, [""; 0]);
         decoded.map(|_| "read").unwrap()
     });
 }

@@ -38,6 +38,12 @@ fn state_bytes(state: &impl Subject) -> (Vec<u8>, u8) {
     (bytes, version)
 }
 
+/// What decoding as the applier does gives, and the fields that it ignored.
+fn as_committed<R>(decode: impl FnOnce() -> R) -> (R, Vec<String>) {
+    let mut ignored = Vec::new();
+    (committed(decode, |names| ignored = names), ignored)
+}
+
 fn difference<T: Subject>(original: &T, restored: &T) -> Option<String> {
     write_state(original, io::sink()).unwrap().difference(restored)
 }

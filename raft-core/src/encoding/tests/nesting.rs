@@ -145,7 +145,7 @@ fn containers_nest_exactly_as_deep_as_in_the_first_release() {
         let bytes = first_release::encode(&*deeper);
         assert!(first_release::decode::<Tree>(&bytes).is_none());
         too_deep(decode_command::<Tree>(&bytes));
-        too_deep(committed(|| decode_command::<Tree>(&bytes)).0);
+        too_deep(as_committed(|| decode_command::<Tree>(&bytes)).0);
     }
 }
 
@@ -192,7 +192,7 @@ fn what_the_first_release_stored_past_the_limit_still_decodes() {
         let value = nest(5000, Tree::End, boxed);
         let bytes = first_release::encode(&*value);
         assert!(first_release::decode::<Tree>(&bytes).as_ref() == Some(&*value));
-        assert!(committed(|| decode_command::<Tree>(&bytes)).0.unwrap() == *value);
+        assert!(as_committed(|| decode_command::<Tree>(&bytes)).0.unwrap() == *value);
         too_deep(proposed(|| decode_command::<Tree>(&bytes)).0);
         assert!(state_bytes(&*value) == (bytes.clone(), 1));
         assert!(read_state::<Tree>(&bytes[..]).unwrap() == *value);

@@ -48,9 +48,9 @@ struct Flat<T> {
 }
 
 fn ignored<T: Subject>(sent: serde_json::Value) -> Vec<String> {
-    let (command, findings) = committed(|| decode_command::<T>(&first_release::encode(&sent)));
+    let (command, names) = as_committed(|| decode_command::<T>(&first_release::encode(&sent)));
     command.unwrap();
-    findings.ignored
+    names
 }
 
 #[test]
@@ -85,19 +85,28 @@ fn names_are_few_short_and_printable() {
 }
 
 #[test]
-fn findings_cover_one_run_of_commands_and_no_more() {
+fn a_report_covers_one_wrapped_call_and_no_more() {
     let decode = |sent| decode_command::<Put>(&first_release::encode(&sent)).unwrap();
-    let marked = encode_command(&Some(())).unwrap();
-    let (_, findings) = committed(|| {
-        decode(json!({"key": 1, "a": 1}));
-        decode_command::<Option<()>>(&marked).unwrap();
-        decode(json!({"key": 1, "b": 1}))
-    });
-    assert_eq!(findings, Findings { ignored: vec!["a".into(), "b".into()], stored_version: 2 });
+    let decode_two = || [json!({"key": 1, "a": 1}), json!({"key": 1, "b": 1})].map(decode);
+    assert_eq!(as_committed(decode_two).1, ["a", "b"]);
     decode(json!({"key": 1, "c": 1}));
-    decode_command::<Option<()>>(&marked).unwrap();
-    let (_, findings) = committed(|| decode(json!({"key": 1})));
-    assert_eq!(findings, Findings { ignored: vec![], stored_version: 1 });
+    decode_command::<Option<()>>(&encode_command(&Some(())).unwrap()).unwrap();
+    assert_eq!(as_committed(|| decode(json!({"key": 1}))).1, [""; 0]);
+    assert_eq!(proposed(|| decode(json!({"key": 1}))).1, 1);
+}
+
+#[test]
+fn a_value_is_whole_after_a_panic_and_around_another_encoding() {
+    #[derive(Deserialize)]
+    struct Nested(bool);
+    impl Serialize for Nested {
+        fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            assert!(self.0, "it was told to fail");
+            to.serialize_bytes(&encode_message(&9).unwrap())
+        }
+    }
+    assert!(std::panic::catch_unwind(|| encode_message(&(1, Nested(false)))).is_err());
+    assert_eq!(encode_message(&(7, Nested(true))).unwrap(), b"\x92\x07\xc4\x01\x09"[..]);
 }
 
 #[test]

@@ -263,10 +263,8 @@ impl<S: Service> Applier<S> {
 
     #[inline]
     fn push_command(&mut self, context: Context, command: Bytes) -> Result<()> {
-        let (command, findings) = crate::encoding::committed(|| S::decode_command(command));
-        if !findings.ignored.is_empty() {
-            self.report_ignored(context.index(), findings.ignored);
-        }
+        let report = |fields| self.report_ignored(context.index(), fields);
+        let command = crate::encoding::committed(|| S::decode_command(command), report);
         let command = command.map_err(|cause| {
             let message = format!(
                 "committed entry {} does not decode: {cause}; run a version of the service that \
@@ -297,7 +295,8 @@ impl<S: Service> Applier<S> {
         let ending = self.machine.end_session(context, id).map_err(Error::state_machine);
         let ended = catching(ErrorKind::StateMachine, ending).await;
         ended.map_err(|error| {
-            error.context(format_args!("while ending session {id} at entry {index}"))
+            let hint = "which skipping that entry does not prevent";
+            error.context(format_args!("while ending session {id} at entry {index}, {hint}"))
         })
     }
 
