@@ -55,6 +55,13 @@ fn peak_mib() -> Result<u64> {
     Ok(line.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
 }
 
+/// The user and system time of the process, which Linux counts in hundredths.
+fn cpu_seconds() -> Result<f64> {
+    let stat = std::fs::read_to_string("/proc/self/stat")?;
+    let times = stat.rsplit(") ").take(1).flat_map(str::split_whitespace).skip(11).take(2);
+    Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+}
+
 async fn measure(fill: Fill) -> Result<()> {
     let builder =
         Raft::builder(1u64).storage(MemStorage::new()).network(MemNetwork::new().node("a"));
@@ -65,14 +72,12 @@ async fn measure(fill: Fill) -> Result<()> {
     raft.snapshot().await?;
     raft.propose(fill).await?;
 
-    let (before, began) = (peak_mib()?, Instant::now());
+    let (before, cpu, began) = (peak_mib()?, cpu_seconds()?, Instant::now());
     raft.snapshot().await?;
-    let (seconds, encoded) = (began.elapsed().as_secs_f64(), raft.metrics().snapshot_bytes_written);
-    println!(
-        "{seconds:.2} s for {} MiB encoded; peak memory went from {before} to {} MiB",
-        encoded >> 20,
-        peak_mib()?
-    );
+    let (took, cpu, after) = (began.elapsed(), cpu_seconds()? - cpu, peak_mib()?);
+    let encoded = raft.metrics().snapshot_bytes_written >> 20;
+    println!("{encoded} MiB encoded in {took:.2?}, with {cpu:.2} s of CPU");
+    println!("The peak of memory went from {before} to {after} MiB");
     Ok(raft.shutdown().await?)
 }
 
