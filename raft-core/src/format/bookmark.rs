@@ -7,13 +7,15 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{HardState, LogId, SEAL_SIZE, seal_in};
+use crate::Index;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bookmark {
     /// A committed entry, which the same write put in the log if it was not there.
     pub applied: LogId,
-    /// The state machine failed soon after it.
-    pub failed: bool,
+    /// The state machine failed at an entry past this one. That may lie before `applied`, since a
+    /// clean stop notes what was committed, which the state machine may not have come to.
+    pub failed_after: Option<Index>,
 }
 
 impl Bookmark {

@@ -32,7 +32,7 @@ fn state() -> HardState {
 }
 
 fn bookmark() -> Bookmark {
-    Bookmark { applied: entry(300), failed: true }
+    Bookmark { applied: entry(300), failed_after: Some(290.into()) }
 }
 
 fn moved_up() -> Arc<Membership> {

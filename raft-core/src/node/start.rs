@@ -90,8 +90,8 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<Servi
     let mut applier = Applier::new(machine, shared.clone(), service.clone());
     catching(ErrorKind::StateMachine, applier.restore(held.as_ref())).await?;
     shared.applied_before.store(loaded.bookmark.applied.index.get(), Ordering::Relaxed);
-    if loaded.bookmark.failed {
-        applier.apply_singly(loaded.bookmark.applied.index, loaded.log.last().index);
+    if let Some(applied) = loaded.bookmark.failed_after {
+        applier.apply_singly(applied, loaded.log.last().index);
     }
     tasks.spawn(ErrorKind::Storage, watch_storage(storage.clone(), shared.clone()));
     tasks.spawn(ErrorKind::StateMachine, watch_state(service.clone(), shared.clone()));

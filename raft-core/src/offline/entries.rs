@@ -111,9 +111,10 @@ pub async fn read_log(
 /// # Errors
 ///
 /// [`InvalidRequest`](ErrorKind::InvalidRequest) if the log has no command there, and
-/// [`Refused`](ErrorKind::Refused) if the node's snapshot already covers the entry.
+/// [`Refused`](ErrorKind::Refused) if the node's snapshot already covers the entry, or the node
+/// knows that it failed at a later one.
 pub async fn skip_entry(storage: &dyn RaftStorage, index: Index) -> Result<LogEntry> {
-    let Loaded { log, snapshot, .. } = load_member(storage).await?;
+    let Loaded { log, snapshot, bookmark, .. } = load_member(storage).await?;
     let (name, last) = (storage.name(), log.last().index);
     let invalid = |message: String| Error::new(ErrorKind::InvalidRequest, message);
     if index == Index::default() || index > last {
@@ -138,6 +139,15 @@ pub async fn skip_entry(storage: &dyn RaftStorage, index: Index) -> Result<LogEn
             return Err(Error::new(ErrorKind::Refused, message));
         }
     };
+
+    if let Some(applied) = bookmark.failed_after.filter(|applied| index <= *applied) {
+        let message = format!(
+            "the node in {name} applied entry {index}, and failed only after entry {applied}; skip \
+             the entry that its error names. If the other members skip {index}, empty this storage \
+             so that its node joins anew"
+        );
+        return Err(Error::new(ErrorKind::Refused, message));
+    }
 
     let lost = |index: Index| Error::corrupt(format!("{name}: the log has lost entry {index}"));
     let record = storage.read(index, 1).await.map_err(Error::storage)?.into_iter().next();

@@ -98,9 +98,11 @@ impl Protocol {
     fn move_bookmark(&mut self, index: Index, failed: bool) {
         let disk = &mut self.disk;
         let Some(applied) = self.log.id_at(index.max(disk.bookmark.applied.index)) else { return };
-        disk.bookmark_changed |= disk.bookmark != Bookmark { applied, failed };
-        (disk.bookmark, disk.bookmark_due) =
-            (Bookmark { applied, failed }, self.now + BOOKMARK_PERIOD);
+        // A replay that fails again is one job, so it reports less progress than the first time.
+        let failed_after = disk.bookmark.failed_after.max(Some(index)).filter(|_| failed);
+        let bookmark = Bookmark { applied, failed_after };
+        disk.bookmark_changed |= disk.bookmark != bookmark;
+        (disk.bookmark, disk.bookmark_due) = (bookmark, self.now + BOOKMARK_PERIOD);
     }
 
     /// What a node that stops writes after the write under way, to find its place again. If its

@@ -138,6 +138,36 @@ async fn a_member_that_was_not_marked_does_not_differ_in_silence() -> Result<()>
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_write_that_was_applied_before_the_failure_is_not_skipped() -> Result<()> {
+    let cluster = Cluster::of(1);
+    let nodes = cluster.found::<Buggy>().await?;
+    let acknowledged = nodes[0].propose_indexed(1).await?.index;
+    assert!(nodes[0].propose(POISON).await.is_err());
+    let index = until_all_stop(&cluster, nodes).await?;
+    for _ in 0..2 {
+        let refusal = offline::skip_entry(&cluster.disks[0], acknowledged).await.unwrap_err();
+        assert!(refusal.message().contains("failed only after"), "{refusal}");
+        assert_eq!(until_all_stop(&cluster, cluster.start_all::<Buggy>().await?).await?, index);
+    }
+    offline::skip_entry(&cluster.disks[0], index).await?;
+    assert_eq!(cluster.start::<Buggy>(1).await?.query(()).await?, [1]);
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_command_that_kills_the_replay_after_a_clean_stop_can_be_skipped() -> Result<()> {
+    let cluster = Cluster::of(1);
+    let node = cluster.found::<Fixed>().await?.remove(0);
+    node.propose(POISON).await?;
+    node.propose(2).await?;
+    node.shutdown().await?;
+    let index = until_all_stop(&cluster, cluster.start_all::<Buggy>().await?).await?;
+    offline::skip_entry(&cluster.disks[0], index).await?;
+    assert_eq!(cluster.start::<Buggy>(1).await?.query(()).await?, [2]);
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_log_is_listed_in_pages_and_only_its_commands_can_be_skipped() -> Result<()> {
     let (cluster, _, index) = poisoned().await?;
     let disk = &cluster.disks[0];
