@@ -113,7 +113,7 @@ fn apply_all<T: State>(state: &mut T, batch: Batch<T>) -> Vec<<T::Service as Ser
     )
 }
 
-/// The frozen state is gone by now, so the check needs no more memory than the clone did.
+/// The frozen state is gone by now, so the decoded copy can take its memory.
 async fn try_restoring<T: State>(
     written: Arc<OnceLock<WrittenState>>,
     stored: StoredSnapshot,
