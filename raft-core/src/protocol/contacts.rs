@@ -105,6 +105,7 @@ impl Protocol {
 
     /// Addresses a message, in the newest version that its receiver speaks. `None` if that is too
     /// old for it, or another node has the receiver's address.
+    #[inline]
     pub fn frame(
         &self,
         Outgoing { to, address, message }: Outgoing,

@@ -9,9 +9,9 @@ use super::{Protocol, Role, Time};
 use crate::Index;
 
 /// After how many election timeouts without progress a disk or a state machine has stalled.
-pub const STALL: u32 = 3;
+const STALL: u32 = 3;
 /// Within how many election timeouts a node that keeps up applies what was committed.
-pub const APPLY_LAG: u32 = 2;
+const APPLY_LAG: u32 = 2;
 /// For how many election timeouts a stalled node leaves an election to the others.
 const STALLED_DELAY: u32 = 12;
 /// The same for a node that gave way. It doubles until something is committed.
@@ -22,6 +22,9 @@ const MAX_DOUBLINGS: u32 = 8;
 
 #[derive(Default)]
 pub struct Health {
+    /// [`STALL`] and [`APPLY_LAG`] as spans, since each turn needs them.
+    pub stall: Duration,
+    pub apply_lag: Duration,
     /// Since when committed entries have waited, and none was applied.
     waiting_since: Option<Time>,
     /// How applying keeps up with the leader's commit index, while there is a leader.
@@ -33,6 +36,10 @@ pub struct Health {
 }
 
 impl Health {
+    pub fn new(timeout: Duration) -> Self {
+        Self { stall: STALL * timeout, apply_lag: APPLY_LAG * timeout, ..Self::default() }
+    }
+
     pub fn note_applied(&mut self) {
         self.waiting_since = None;
     }
@@ -44,7 +51,7 @@ pub fn doubled(span: Duration, times: u32) -> Duration {
 
 impl Protocol {
     pub(super) fn step_health(&mut self) {
-        let (now, lag) = (self.now, APPLY_LAG * self.election_timeout());
+        let (now, lag) = (self.now, self.health.apply_lag);
         let goal = match &self.role {
             Role::Leader(_) => Some(self.commit),
             Role::Follower(Some(following)) => following.leader_commit(),
@@ -68,11 +75,11 @@ impl Protocol {
     }
 
     pub(super) fn is_machine_stalled(&self) -> bool {
-        self.machine_stall() >= STALL * self.election_timeout()
+        self.machine_stall() >= self.health.stall
     }
 
     pub(super) fn is_disk_stalled(&self) -> bool {
-        self.disk.stall(self.now) >= STALL * self.election_timeout()
+        self.disk.stall(self.now) >= self.health.stall
     }
 
     pub(super) fn is_stalled(&self) -> bool {
@@ -81,7 +88,7 @@ impl Protocol {
 
     /// Whether the cluster can count on this node while another restarts.
     pub(super) fn is_ready(&self) -> bool {
-        let lag = APPLY_LAG * self.election_timeout();
+        let lag = self.health.apply_lag;
         let keeps_up = self.health.pace.as_ref().and_then(|it| it.kept_up_for(lag, self.now));
         let (me, membership) = (self.seat(), self.log.membership());
         // A new leader's commit index is out of date until an entry of its own is committed.

@@ -153,7 +153,7 @@ impl Protocol {
             commit: applied.max(bookmark.applied.index),
             applied,
             role: Role::Follower(None),
-            health: Health::default(),
+            health: Health::new(config.election_timeout.0),
             contacts: Contacts::new(),
             detour: None,
             reading_for: BTreeSet::new(),

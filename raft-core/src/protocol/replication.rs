@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::health::APPLY_LAG;
 use super::message::{Ack, Condition, Rpc};
 use super::outbox::{Outbox, Recipient};
 use super::progress::{Flow, Progress};
@@ -141,7 +140,7 @@ impl Protocol {
         progress.catch_up.update(progress.synced, last, timeout, self.now);
         progress.condition = condition;
         if let Some(Condition { applied, .. }) = condition {
-            progress.applying.update(applied, self.commit, APPLY_LAG * timeout, self.now);
+            progress.applying.update(applied, self.commit, self.health.apply_lag, self.now);
         }
     }
 

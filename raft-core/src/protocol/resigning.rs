@@ -1,6 +1,6 @@
 //! A leader that is no use leaves by itself, since its heartbeats would keep it in office for ever.
 
-use super::health::{STALL, doubled};
+use super::health::doubled;
 use super::leader::Leader;
 use super::progress::Progress;
 use super::quorum::quorum_value;
@@ -100,6 +100,7 @@ impl Protocol {
         let Role::Leader(leader) = &mut self.role else { return None };
         let successor = rival?;
         let took = *leader.outdone_after.get_or_insert(stall);
-        (stall >= took + took.clamp(STALL * timeout, LONGEST_GRACE * timeout)).then_some(successor)
+        (stall >= took + took.clamp(self.health.stall, LONGEST_GRACE * timeout))
+            .then_some(successor)
     }
 }

@@ -1,6 +1,5 @@
 //! Handing leadership over (§3.10): on request, on leaving, or to a better node.
 
-use super::health::APPLY_LAG;
 use super::leader::{Leader, Transfer};
 use super::membership::unknown_member;
 use super::message::{Condition, Rpc};
@@ -122,9 +121,8 @@ impl Protocol {
 
     /// A leader answers no write before it has applied all that came before.
     fn has_backlog(&self, progress: &Progress) -> bool {
-        let lag = APPLY_LAG * self.election_timeout();
         progress.condition.is_some_and(|condition| condition.applied < self.commit)
-            && progress.applying.kept_up_for(lag, self.now).is_none()
+            && progress.applying.kept_up_for(self.health.apply_lag, self.now).is_none()
     }
 
     fn priority(&self, seat: Seat) -> u32 {
@@ -246,7 +244,7 @@ impl Protocol {
             let steady =
                 |pace: &CatchUp, lag| pace.kept_up_for(lag, self.now) >= Some(timeout * STEADY);
             let is_fit = |it: Condition| {
-                !it.stalled && !it.benched && steady(&progress.applying, APPLY_LAG * timeout)
+                !it.stalled && !it.benched && steady(&progress.applying, self.health.apply_lag)
             };
             self.priority(progress.peer.seat) > self.priority(self.seat())
                 && steady(&progress.catch_up, timeout)

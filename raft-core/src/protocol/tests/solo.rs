@@ -12,13 +12,28 @@ pub use crate::protocol::message::*;
 use crate::protocol::progress::Progress;
 pub use crate::protocol::{Envelope, Output, Route, Time};
 use crate::protocol::{Joiner, Loaded, Log, Protocol};
-pub use crate::{Config, DatabaseId, ErrorKind, Index, MemberRole, Role, Status, Term};
+pub use crate::{Config, DatabaseId, Error, ErrorKind, Index, MemberChange, MemberRole, Role};
+use crate::{NodeId, Result, Status, Term};
 
 pub const MILLI: Duration = Duration::from_millis(1);
 /// The election timeout.
 pub const T: Duration = Duration::from_millis(100);
 pub const BEAT: Duration = Duration::from_millis(20);
 pub const DATABASE: DatabaseId = DatabaseId(7);
+
+/// Whether the node has sent such a Raft message, as `(to, rpc)`, since it was last looked at.
+macro_rules! sent {
+    ($solo:expr, $pattern:pat $(if $guard:expr)?) => {
+        $solo.take_rpcs().iter().any(|it| matches!(it, $pattern $(if $guard)?))
+    };
+}
+/// The same for an admission message, as `(address, admission)`.
+macro_rules! said {
+    ($solo:expr, $pattern:pat $(if $guard:expr)?) => {
+        $solo.take_admissions().iter().any(|(to, it)| matches!((&**to, it), $pattern $(if $guard)?))
+    };
+}
+pub(super) use {said, sent};
 
 pub fn config() -> Config {
     Config::default().election_timeout(T).request_timeout(T * 10)
@@ -50,6 +65,39 @@ pub fn id(term: u64, index: u64) -> LogId {
 
 pub fn noop(term: u64, index: u64) -> Batch {
     Batch::single(index.into(), term.into(), Stamp::default(), Body::Noop)
+}
+
+/// Node `id` after it lost its storage.
+pub fn reborn(id: u64) -> Peer {
+    Peer { seat: Seat { incarnation: Incarnation(1), ..seat(id) }, ..peer(id) }
+}
+
+pub fn elsewhere(id: u64) -> Peer {
+    Peer { address: "elsewhere".into(), ..peer(id) }
+}
+
+pub fn with_learner(mut membership: Membership, id: u64) -> Membership {
+    membership.enroll(seat(id), profile(id));
+    membership
+}
+
+pub fn change(term: u64, index: u64, membership: Membership) -> Batch {
+    let body = Body::Membership(Arc::new(membership));
+    Batch::single(index.into(), term.into(), Stamp::default(), body)
+}
+
+pub fn presence(relays_to: Option<u64>) -> Admission {
+    let relays_to = relays_to.map(peer);
+    Admission::Presence(Presence { relays_to, can_vote: true, misplaced: false })
+}
+
+pub fn join(from: &Peer) -> Admission {
+    let profile = Profile { address: from.address.clone(), ..profile(from.seat.id.get()) };
+    Admission::Join { token: 9, format: "f".into(), profile }
+}
+
+pub fn on_first_release(envelope: Envelope) -> Envelope {
+    Envelope { header: Header { version: 1, speaks: [1, 1], route: Route::Direct }, ..envelope }
 }
 
 pub fn envelope(from: Peer, to: Option<Seat>, message: Message) -> Envelope {
@@ -100,7 +148,7 @@ impl Solo {
         let log = Log::new(LogId::default(), logged, 1);
         let loaded = Loaded { state, log, snapshot: None, bookmark: Bookmark::default() };
         let joiner = Joiner::default();
-        Self {
+        let mut solo = Self {
             protocol: Protocol::new(config, profile(id), 0, joiner, loaded, id, Time::default()),
             disk_hangs: false,
             machine_hangs: false,
@@ -108,7 +156,16 @@ impl Solo {
             sent: Vec::new(),
             outputs: Vec::new(),
             is_writing: false,
-        }
+        };
+        solo.turn();
+        solo
+    }
+
+    /// A node that is in no cluster yet, and has hosts 1 to `count` as its join addresses.
+    pub fn empty(id: u64, count: u64) -> Self {
+        let mut solo = Self::start(id, Membership::default(), config());
+        solo.joiner.configured = (1..=count).map(|id| peer(id).address).collect();
+        solo
     }
 
     /// Node `id` of `count` voters, which follows node 1.
@@ -143,7 +200,7 @@ impl Solo {
     /// Does what a driver would, until nothing more happens at this instant.
     pub fn turn(&mut self) {
         self.handle_timeouts();
-        for _ in 0..100 {
+        for _ in 0..1000 {
             self.flush();
             if !(self.write() | self.apply() | self.send()) {
                 self.outputs.extend(std::iter::from_fn(|| self.protocol.poll_output()));
@@ -210,11 +267,7 @@ impl Solo {
     }
 
     pub fn pass(&mut self, span: Duration) {
-        for _ in 0..span.as_millis() {
-            let now = self.now + MILLI;
-            self.advance(now, 0);
-            self.turn();
-        }
+        (0..span.as_millis()).for_each(|_| self.freeze(MILLI));
     }
 
     /// How many milliseconds pass until `holds`.
@@ -242,8 +295,81 @@ impl Solo {
         self.turn();
     }
 
+    pub fn frame_from(&self, from: u64, rpc: Rpc) -> Envelope {
+        envelope(peer(from), Some(self.seat()), Message::Raft(self.term(), rpc))
+    }
+
     pub fn hear_in(&mut self, term: u64, from: u64, rpc: Rpc) {
         self.deliver(envelope(peer(from), Some(self.seat()), Message::Raft(term.into(), rpc)));
+    }
+
+    /// Takes these batches from node 1, which has committed up to `commit`.
+    pub fn take_entries(&mut self, batches: Vec<Batch>, commit: u64) {
+        let previous = self.log.last();
+        self.hear(1, Rpc::Append { epoch: 0, previous, commit: commit.into(), batches });
+    }
+
+    /// Waits for the node's next campaign. Returns how long that took, and its number.
+    #[track_caller]
+    pub fn next_campaign(&mut self) -> (u64, u64) {
+        let mut number = None;
+        let took = self.until(|solo| {
+            number = solo.take_rpcs().into_iter().find_map(|(_, rpc)| match rpc {
+                Rpc::VoteRequest { campaign, .. } => Some(campaign),
+                _ => None,
+            });
+            number.is_some()
+        });
+        (took, number.unwrap())
+    }
+
+    pub fn grants(&mut self, from: u64, kind: VoteKind, last: LogId) -> bool {
+        self.hear(from, Rpc::VoteRequest { campaign: 0, kind, last });
+        sent!(self, (_, Rpc::VoteReply { granted: true, .. }))
+    }
+
+    pub fn manifest(&self, last: LogId) -> Arc<Manifest> {
+        let membership = self.log.membership_at(last.index).clone();
+        let (id, format, parts) = (last.index.get().into(), "f".into(), Vec::new());
+        Arc::new(Manifest { id, database: DATABASE, format, last, membership, parts, written: 0 })
+    }
+
+    /// Takes a snapshot of all that is applied, and purges the log behind it.
+    pub fn compact(&mut self) {
+        let manifest = self.manifest(self.log.id_at(self.applied).unwrap());
+        self.handle_snapshot(manifest);
+        self.purge_log_keeping(0);
+        self.turn();
+    }
+
+    pub fn operate(&mut self, operation: Operation) {
+        self.handle_operation(0, operation);
+        self.turn();
+    }
+
+    /// Waits for an operation to end. Returns how long that took, and how it ended.
+    #[track_caller]
+    pub fn outcome(&mut self) -> (u64, Result<NodeId>) {
+        let is_end = |it: &Output| matches!(it, Output::Operated(..));
+        let took = self.until(|solo| solo.outputs.iter().any(is_end));
+        let first = self.outputs.iter().position(is_end).unwrap();
+        let Output::Operated(_, result) = self.outputs.remove(first) else { unreachable!() };
+        (took, result)
+    }
+
+    /// The same for one that fails with `words`.
+    #[track_caller]
+    pub fn refusal(&mut self, words: &str) -> u64 {
+        let (took, result) = self.outcome();
+        assert!(result.as_ref().is_err_and(|it| it.message().contains(words)), "{result:?}");
+        took
+    }
+
+    /// The process does not run for this long.
+    pub fn freeze(&mut self, span: Duration) {
+        let now = self.now + span;
+        self.advance(now, 0);
+        self.turn();
     }
 
     pub fn hear(&mut self, from: u64, rpc: Rpc) {
@@ -252,6 +378,15 @@ impl Solo {
 
     pub fn be_told(&mut self, from: Peer, admission: Admission) {
         self.deliver(envelope(from, None, Message::Admission(admission)));
+    }
+
+    pub fn be_told_by_empty(&mut self, from: Peer, admission: Admission) {
+        let envelope = envelope(from, None, Message::Admission(admission));
+        self.deliver(Envelope { database: None, ..envelope });
+    }
+
+    pub fn address(&self, id: u64) -> &str {
+        &self.log.membership().profile(id.into()).unwrap().address
     }
 
     pub fn next_heartbeat(&self) -> Rpc {
