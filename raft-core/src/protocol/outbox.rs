@@ -102,13 +102,14 @@ impl Outbox {
 
     /// Puts `text` in the status for a while, and logs it unless it is there already.
     pub fn report(&mut self, text: &str, now: Time) {
-        match &mut self.notice {
-            Some((known, at)) if known == text => *at = now,
-            notice => {
-                tracing::warn!("{}", text.replace(char::is_control, " "));
-                *notice = Some((text.to_owned(), now));
-            }
+        if self.renew_notice(text, now) {
+            tracing::warn!("{}", text.replace(char::is_control, " "));
         }
+    }
+
+    /// Returns whether it is news.
+    pub(super) fn renew_notice(&mut self, text: &str, now: Time) -> bool {
+        self.notice.replace((text.to_owned(), now)).is_none_or(|(known, _)| known != text)
     }
 }
 

@@ -41,14 +41,14 @@ impl Sender<'_> {
                 return;
             }
             match self.log.lookup(progress.next, last, max_size) {
-                Lookup::Cached(batches) if !batches.is_empty() => self.append(progress, batches),
+                Lookup::Cached(batches) => self.append(progress, batches),
                 Lookup::Stored { through } => {
                     rare!(ReadBackForFollower);
                     progress.reading_back = true;
                     let recipient = Recipient::Follower(progress.peer.seat, self.term);
                     self.outbox.emit(Output::ReadBack { recipient, from: progress.next, through });
                 }
-                Lookup::Cached(_) | Lookup::Purged => return,
+                Lookup::Purged => return,
             }
         }
     }

@@ -369,6 +369,46 @@ mod tests {
     }
 
     #[test]
+    fn a_response_that_just_fits_is_kept_at_the_cost_of_the_oldest() {
+        let mut sessions = one_session(1000);
+        let [first, second] = [1, 2].map(|sequence| RequestId::new(ID, sequence));
+        for (request, size) in [(first, 1000 - RESPONSE_OVERHEAD), (second, 10)] {
+            sessions.admit(request, request.sequence().into()).unwrap();
+            sessions.keep(request, &vec![0; size as usize]);
+            assert!(sessions.replay(request).is_ok());
+        }
+        assert!(sessions.replay(first).is_err());
+        assert_eq!(sessions.cached_size, 2 * RESPONSE_OVERHEAD + 10);
+    }
+
+    #[test]
+    fn a_skipped_number_is_refused_only_if_no_copy_of_it_may_have_been_applied() {
+        let forgotten = Err(ErrorKind::ResponseForgotten);
+        for (skipped, answer) in
+            [(1, forgotten), (2, forgotten), (3, Ok(false)), (4, Err(ErrorKind::Refused))]
+        {
+            let mut sessions = one_session(u64::MAX);
+            send(&mut sessions, RequestId::new(ID, 3).confirming(2)).unwrap();
+            sessions.skip(RequestId::new(ID, 0).confirming(skipped), 9.into());
+            assert_eq!(send(&mut sessions, RequestId::new(ID, skipped)), answer);
+        }
+    }
+
+    #[test]
+    fn the_hash_follows_what_was_applied_and_not_the_responses() {
+        let hash = |sequences: &[u64], response: &[u8]| {
+            let mut sessions = one_session(u64::MAX);
+            for request in sequences.iter().map(|it| RequestId::new(ID, *it)) {
+                sessions.admit(request, request.sequence().into()).unwrap();
+                sessions.keep(request, response);
+            }
+            sessions.hash()
+        };
+        assert_eq!(hash(&[1], b"one way"), hash(&[1], b"another"));
+        assert_ne!(hash(&[1], b""), hash(&[1, 2], b""));
+    }
+
+    #[test]
     fn confirming_frees_the_responses() {
         let mut sessions = one_session(u64::MAX);
         for sequence in 1..=50 {

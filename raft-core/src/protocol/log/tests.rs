@@ -47,6 +47,64 @@ fn a_lookup_is_cut_by_size_but_never_to_nothing() {
     assert_eq!([1, 2 * size - 1, 2 * size, 9 * size].map(count), [1, 1, 2, 4]);
 }
 
+/// Ten entries of which the second, fifth and eighth are memberships, with a mark at every other.
+fn ten_entries() -> (Log, u64) {
+    let size = noop(1, 1).size() as u64;
+    let mut log = Log::new(LogId::default(), Logged::default(), 2 * size);
+    (1..=10).for_each(|index| log.append(noop(index, 1)));
+    let logged = |index: u64| Logged { index: index.into(), ..Logged::default() };
+    log.memberships.extend([2, 5, 8].map(logged));
+    (log, size)
+}
+
+#[test]
+fn sizes_are_known_to_the_nearest_mark_through_truncations_and_purges() {
+    let (mut log, size) = ten_entries();
+    let after = |log: &Log, indexes: [u64; 3]| indexes.map(|it| log.size_after(it.into()) / size);
+    assert_eq!(after(&log, [0, 3, 4]), [10, 6, 6]);
+    assert_eq!(log.boundary_before(8.into(), 4 * size), 4.into());
+
+    log.truncate_after(6.into());
+    assert_eq!((after(&log, [0, 3, 6]), log.cache_size() as u64), ([6, 2, 0], 6 * size));
+    log.purge_through(2.into());
+    assert_eq!(after(&log, [2, 3, 6]), [4, 2, 0]);
+}
+
+#[test]
+fn memberships_go_with_their_entries_and_with_a_later_snapshot() {
+    let (mut log, _) = ten_entries();
+    log.truncate_after(7.into());
+    assert_eq!((log.membership().index, log.membership_at(4.into()).index), (5.into(), 2.into()));
+    log.forget_memberships_before(6.into());
+    assert_eq!(log.membership_at(4.into()).index, 5.into());
+}
+
+#[test]
+fn disk_is_asked_only_for_changes_to_what_it_has() {
+    let (mut log, _) = ten_entries();
+    log.begin_write();
+    log.finish_write();
+    log.append(noop(11, 1));
+    log.truncate_after(10.into());
+    log.purge_through(0.into());
+    assert!(!log.has_unwritten());
+    log.purge_through(1.into());
+    assert!(log.has_unwritten());
+}
+
+#[test]
+fn snapshot_that_replaces_the_log_is_durable_only_after_its_own_write() {
+    let (mut log, _) = ten_entries();
+    log.begin_write();
+    log.reset(id(20, 2), Logged::default(), 3.into());
+    assert_eq!(log.synced(), 0.into());
+    log.finish_write();
+    assert_eq!(log.synced(), 3.into());
+    assert_eq!(log.begin_write().truncate_after, Some(0.into()));
+    log.finish_write();
+    assert_eq!(log.synced(), 20.into());
+}
+
 proptest! {
     #![proptest_config(seeded())]
 

@@ -164,3 +164,10 @@ fn messages_wait_for_a_vote_to_be_synced_up_to_a_limit() {
     solo.turn();
     assert_eq!(solo.take_rpcs().len(), 16_384);
 }
+
+#[test]
+fn offer_needs_the_version_that_its_snapshot_is_stored_in() {
+    let moved_up = Membership { versions: Versions { service: 0, stored: 2 }, ..voters(1) };
+    let manifest = Solo::start(1, moved_up, config()).manifest(id(1, 1));
+    assert_eq!(Message::Raft(1.into(), Rpc::Offer { manifest, chunk_size: 1 }).version(), 2);
+}

@@ -250,3 +250,26 @@ fn deadline_is_the_soonest_thing_to_do() {
     leader.pass(MILLI * 4);
     assert_eq!(leader.deadline(), Time(BEAT));
 }
+
+#[test]
+fn vote_outlasts_a_leadership_that_ends_within_its_term() {
+    let mut solo = Solo::leader(3);
+    solo.become_follower(2.into());
+    assert!(!solo.grants(2, VoteKind::Real, id(9, 9)));
+}
+
+#[test]
+fn new_leader_has_two_timeouts_to_hear_its_followers_and_knows_if_it_was_handed_over_to() {
+    for (kind, inherited) in [(VoteKind::Real, false), (VoteKind::Transfer, true)] {
+        let mut solo = Solo::start(1, voters(3), config());
+        solo.pass(T * 5);
+        solo.sent.clear();
+        solo.campaign(kind);
+        let (_, campaign) = solo.next_campaign();
+        solo.hear(2, grant(campaign));
+        assert!(
+            matches!(&solo.role, crate::protocol::Role::Leader(it) if it.inherited == inherited)
+        );
+        assert!((200..220).contains(&solo.until(|solo| !solo.is_leader())));
+    }
+}

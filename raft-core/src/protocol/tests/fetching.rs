@@ -54,7 +54,12 @@ fn node_fetches_only_if_that_would_win_it_a_quorum_and_nobody_hurries() {
     solo.handle_peer_gone("host1");
     let (_, campaign) = solo.next_campaign();
     solo.hear(3, Rpc::Behind { campaign, last: id(1, 3) });
-    assert!(solo.next_campaign().0 <= 20);
+    let (took, campaign) = solo.next_campaign();
+    assert!(took <= 20);
+    solo.hear(3, Rpc::Behind { campaign, last: id(1, 3) });
+    solo.timers.election_at = Time(T);
+    next_request(&mut solo);
+    assert_eq!(solo.now, Time(T));
 }
 
 #[test]
@@ -200,4 +205,13 @@ fn learner_fetches_from_a_candidate_only_after_long_without_a_leader() {
     assert!(!fetches(4, 400, id(0, 0), |it| it));
     assert!(!fetches(4, 400, id(1, 1), on_first_release));
     assert!(!fetches(3, 400, id(1, 1), |it| it));
+}
+
+#[test]
+fn source_says_where_the_logs_may_meet_before_it_sends_entries() {
+    let mut solo = Solo::follower(2, 3);
+    solo.take_entries(vec![noop(1, 1), noop(1, 2), noop(1, 3)], 0);
+    solo.take_rpcs();
+    solo.hear(3, Rpc::FetchRequest { fetch: 5, after: id(2, 2) });
+    assert_eq!(solo.take_rpcs(), [(3, entries(5, id(1, 2), Vec::new()))]);
 }

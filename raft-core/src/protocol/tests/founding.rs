@@ -85,7 +85,7 @@ fn answer_that_is_late_or_for_an_earlier_attempt_founds_nothing() {
     let first = init(&mut solo, false);
     end(&mut solo).1.unwrap_err();
     let second = init(&mut solo, false);
-    assert!(second > first);
+    assert_eq!(second, first + 1);
     reserved(&mut solo, peer(2), first, false);
     let error = Error::new(ErrorKind::AlreadyInitialized, "late");
     solo.be_told_by_empty(peer(2), Admission::Refuse { token: Some(first), error });
@@ -188,4 +188,13 @@ fn cluster_begins_at_its_founders_version_of_the_service() {
     assert_eq!(solo.log.membership().versions.service, 3);
     solo.pass(T);
     assert!(solo.outputs.is_empty(), "it is not durable yet");
+}
+
+#[test]
+fn refusal_of_a_reservation_fails_the_init_with_its_cause() {
+    let mut solo = Solo::empty(1, 2);
+    let (token, error) =
+        (Some(init(&mut solo, true)), Error::new(ErrorKind::Mismatch, "its words"));
+    solo.be_told(peer(2), Admission::Refuse { token, error });
+    assert_eq!(fails(&mut solo, "its words"), 0);
 }

@@ -50,14 +50,15 @@ fn follower_takes_entries_up_to_its_backlog_limit_and_then_grants_no_pre_vote() 
     let config = config().snapshot_log_size(2 * size).max_queue_size(3 * size);
     let mut solo = Solo::start(2, voters(3), config);
     solo.machine_hangs = true;
-    for index in 1..=7 {
-        solo.take_entries(vec![noop(1, index)], index);
+    // The six that are not known to be committed do not count.
+    for index in 1..=13u64 {
+        solo.take_entries(vec![noop(1, index)], index.saturating_sub(6));
     }
-    assert_eq!(solo.log.last(), id(1, 6));
+    assert_eq!(solo.log.last(), id(1, 12));
     solo.pass(T);
-    assert!(solo.grants(3, VoteKind::Pre, id(1, 9)));
+    assert!(solo.grants(3, VoteKind::Pre, id(1, 12)));
     solo.pass(T * 2);
-    assert!(!solo.grants(3, VoteKind::Pre, id(1, 9)));
+    assert!(!solo.grants(3, VoteKind::Pre, id(1, 12)));
 }
 
 #[test]

@@ -221,3 +221,17 @@ fn cluster_takes_128_members_and_remembers_as_many_requests() {
     assert_eq!(solo.log.membership().members.len(), 128);
     assert!(refuses(&mut solo, peer(200), "at most 128 members"));
 }
+
+#[test]
+fn members_request_changes_nothing_and_a_wiped_one_may_come_back_at_a_new_address() {
+    let mut solo = Solo::leader(3);
+    solo.be_told(peer(3), join(&peer(3)));
+    assert_eq!(solo.log.last().index, 1.into());
+
+    solo.echoes.remove(&3);
+    solo.pass(T);
+    let moved = Peer { address: "elsewhere".into(), ..reborn(3) };
+    solo.be_told(moved.clone(), Admission::Moved);
+    solo.be_told(moved.clone(), join(&moved));
+    assert!(solo.log.membership().contains(moved.seat) && solo.address(3) == "elsewhere");
+}

@@ -240,3 +240,34 @@ fn stored_version_moves_up_once_every_member_answers_and_then_shuts_out_the_firs
     solo.deliver(on_first_release(envelope(peer(5), None, Message::Admission(join(&peer(5))))));
     assert!(solo.says("node 5 runs a release"));
 }
+
+#[test]
+fn what_the_leader_knows_of_a_learner_outlasts_a_change() {
+    let mut solo = leader();
+    solo.echoes.remove(&4);
+    solo.operate(Operation::Remove(3.into()));
+    assert_eq!(solo.progress_of(4).synced, 1.into());
+}
+
+#[test]
+fn node_gets_no_vote_by_itself_if_it_is_gone_or_the_new_voters_have_no_live_majority() {
+    for (gone, is_promoted) in [(&[2][..], true), (&[2, 3], false), (&[4], false)] {
+        let mut solo = leader();
+        let mut wanting = Membership::clone(solo.log.membership());
+        wanting.enroll(seat(4), Profile { wants_vote: true, ..profile(4) });
+        solo.append_single(Body::Membership(Arc::new(wanting)));
+        for id in [2, 3, 4] {
+            solo.progress_of(id).synced = 2.into();
+        }
+        solo.echoes.clear();
+        gone.iter().for_each(|id| solo.handle_peer_gone(&peer(*id).address));
+        solo.turn();
+        assert_eq!(voter_ids(&solo).contains(&4), is_promoted);
+    }
+}
+
+#[test]
+fn catching_up_is_hopeless_once_nothing_has_moved_for_longer_than_the_patience() {
+    let catch_up = crate::protocol::progress::CatchUp::new(1.into(), Time::default());
+    assert_eq!([T, T + MILLI].map(|now| catch_up.is_hopeless(T, Time(now))), [false, true]);
+}

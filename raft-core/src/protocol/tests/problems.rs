@@ -84,3 +84,10 @@ fn status_shows_each_role_and_a_joint_change_until_its_end_is_committed() {
         assert_eq!(solo.status().joint, is_joint);
     }
 }
+
+#[test]
+fn notice_that_is_repeated_is_no_news_for_the_log() {
+    let outbox = &mut Solo::leader(1).outbox;
+    let news = ["a", "a", "b"].map(|text| outbox.renew_notice(text, Time::default()));
+    assert_eq!(news, [true, false, true]);
+}

@@ -241,3 +241,13 @@ fn leader_logs_the_time_that_it_was_awake_once_a_session_needs_it() {
     solo.operate(Operation::Transfer(None));
     assert_eq!(logged(&mut solo, Duration::ZERO), None);
 }
+
+#[test]
+fn follower_that_still_has_all_that_it_synced_is_not_reported() {
+    let mut solo = leader_with_a_laggard(config());
+    for _ in 0..2 {
+        reject(&mut solo, id(2, 1));
+    }
+    assert_eq!(solo.progress_of(3).synced, 1.into());
+    assert_eq!(solo.problem(), None);
+}

@@ -177,3 +177,14 @@ fn leader_that_lost_its_vote_leaves_even_if_nobody_takes_over() {
         assert_eq!(solo.status().role, role);
     }
 }
+
+#[test]
+fn target_that_has_just_applied_its_backlog_is_told_at_once() {
+    let mut solo = Solo::leader(3);
+    solo.echo_of(2).applies_nothing = true;
+    solo.pass(T * 3);
+    solo.echo_of(2).applies_nothing = false;
+    solo.pass(BEAT);
+    transfer(&mut solo, Some(2));
+    assert_eq!(told(&mut solo), Some(2));
+}
