@@ -24,15 +24,24 @@ impl Admin {
         &self,
         path: &str,
     ) -> Result<Vec<(&Address, T)>> {
-        let asked: Vec<_> = self.addresses.iter().map(|address| self.ask(address, path)).collect();
         let (mut answers, mut failures) = (Vec::new(), Vec::new());
-        for (address, answer) in self.addresses.iter().zip(join_all(asked).await) {
+        for (address, answer) in self.ask_each(path).await {
             match answer {
                 Ok(answer) => answers.push((address, answer)),
-                Err(failure) => failures.push(pool::from_node(address, failure)),
+                Err(failure) => failures.push(failure),
             }
         }
         joined(&failures).filter(|_| answers.is_empty()).map_or(Ok(answers), Err)
+    }
+
+    /// Each address's answer, or an error that names it.
+    pub(crate) async fn ask_each<T: DeserializeOwned>(
+        &self,
+        path: &str,
+    ) -> Vec<(&Address, Result<T>)> {
+        let asked: Vec<_> = self.addresses.iter().map(|address| self.ask(address, path)).collect();
+        let answers = self.addresses.iter().zip(join_all(asked).await);
+        answers.map(|(at, answer)| (at, answer.map_err(|it| pool::from_node(at, it)))).collect()
     }
 
     async fn ask<T: DeserializeOwned>(&self, address: &Address, path: &str) -> Result<T> {

@@ -6,6 +6,7 @@ mod certs;
 mod lists;
 mod operation;
 mod output;
+mod probe;
 mod status;
 mod verify;
 
@@ -15,6 +16,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use raft_core::BoxError;
 
+use crate::api;
 use crate::text::printable;
 use access::Access;
 use operation::{Operation, operate};
@@ -37,6 +39,10 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Exit with 1 unless each node named in --cluster is ready: it has a leader and has caught up
+    Health,
+    /// Exit with 1 unless each node named in --cluster runs, with a leader or without
+    Live,
     /// Compare the members' states now; exit with 3 if they differ, 1 if any went unchecked
     Verify {
         /// Print JSON instead of text
@@ -76,6 +82,8 @@ pub fn raftctl() -> ExitCode {
 async fn run(Cli { command, access }: Cli) -> Result<ExitCode, BoxError> {
     match command {
         Command::Status { json } => return status::show(&access.admin()?, json).await,
+        Command::Health => return probe::run(&access.admin()?, api::HEALTH, "ready").await,
+        Command::Live => return probe::run(&access.admin()?, api::LIVE, "live").await,
         Command::Verify { json } => return verify::run(&access.admin()?, json).await,
         Command::Operation(operation) => operate(&access.admin()?, operation).await?,
         Command::Backup { file, force } => backup::save(&access.admin()?, &file, force).await?,

@@ -40,6 +40,17 @@ async fn status_shows_every_node_and_fails_unless_the_cluster_is_healthy() {
 }
 
 #[tokio::test]
+async fn a_probe_needs_no_token_and_passes_only_if_every_named_node_does() {
+    let nodes = [single(with_tokens()).await, spare(2).await];
+    let ([member, empty], both) = (nodes.each_ref().map(|node| &node.address), list(&nodes));
+    let ready = format!("{member}: ready\n");
+    assert_eq!(eventually("readiness", async || run(member, "health").await.ok()).await, ready);
+    let unready = format!("{empty}: this node is not a member of a cluster yet\n");
+    assert_eq!(run(&both, "health").await, Err(ready + &unready));
+    assert_eq!(run(&both, "live").await, Ok(format!("{member}: live\n{empty}: live\n")));
+}
+
+#[tokio::test]
 async fn each_membership_command_takes_effect() {
     let (nodes, third) = (cluster(2).await, spare(3).await);
     let (at, port) = (list(&nodes), third.address.rsplit(':').next().unwrap());
