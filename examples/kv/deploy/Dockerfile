@@ -8,11 +8,7 @@ RUN --mount=type=cache,target=/root/.cache/raft-rocksdb \
     cargo build --locked --release -p raft-kv -p raft-http --features raft-http/cli
 
 FROM debian:bookworm-slim
-# curl is for health checks.
-RUN apt-get update && \
-    apt-get install -y --no-install-recommends curl && \
-    rm -rf /var/lib/apt/lists/* && \
-    install -d -o 10001 -g 10001 /var/lib/raft-kv
+RUN install -d -o 10001 -g 10001 /var/lib/raft-kv
 COPY --from=build /source/target/release/raft-kv /source/target/release/raftctl /usr/local/bin/
 USER 10001:10001
 VOLUME /var/lib/raft-kv

@@ -25,7 +25,7 @@ x-node: &node
   stop_grace_period: 30s
   mem_limit: 1g
   healthcheck:
-    test: [CMD, curl, --fail, --silent, "http://localhost:7001/raft/v1/health"]
+    test: [CMD, raftctl, health, "--cluster=localhost:7001"]
     interval: 5s
 
 services:

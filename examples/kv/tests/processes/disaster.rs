@@ -91,6 +91,8 @@ async fn a_recovered_survivor_goes_on_alone_and_never_mixes_with_the_old_members
     let mut cluster = cluster(3, "").await;
     write_samples(&cluster[1].api, 0..10).await;
     let old = cluster.whole().await.database_id.unwrap().to_string();
+    // Not killed: a node may apply an entry before its own log has it.
+    assert!(cluster[2].terminate().await.success());
     cluster.kill_all();
 
     let recover = |flags: &str| raft_kv(&format!("recover {flags}")).on_folder_of(&cluster[2]);

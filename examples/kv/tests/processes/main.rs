@@ -22,6 +22,8 @@ mod support;
 
 // These read /proc, use all of 127.0.0.0/8, or preload a library into glibc.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod exits;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod names;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod overload;

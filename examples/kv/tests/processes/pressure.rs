@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use raft_kv_rig::{Api, Cluster, Node, eventually};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::support::*;
 
@@ -57,6 +58,9 @@ async fn the_limit_on_open_files_is_raised_as_far_as_allowed() {
 
 /// Opens connections that stay idle after one request, until one is turned away.
 fn take_all_connections(node: &Node) -> Vec<TcpStream> {
+    // The test needs as many files as the node, beside those of other tests.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let mut idle = Vec::new();
     loop {
         let (mut stream, mut status) = (TcpStream::connect(node.address()).unwrap(), [0; 12]);

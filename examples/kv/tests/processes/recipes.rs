@@ -80,7 +80,7 @@ impl Platform {
         let path = format!("{}:{}", self.cluster.path("bin").display(), env::var("PATH").unwrap());
         command.args(words).envs(self.host.variables()).env("PATH", path).env("no_proxy", "*");
         command.envs(container.variables.iter().map(|(name, it)| (name, container.outside(it))));
-        command.env("RAFT_KV_TIMEOUT", "1min");
+        command.env("RAFT_KV_TIMEOUT", "1min").env("RAFT_KV_REQUEST_TIMEOUT", "1min");
         command
     }
 
@@ -277,10 +277,8 @@ async fn the_compose_file_forms_a_cluster_that_survives_new_containers() {
         for node in &platform.cluster.nodes {
             let test = &file["services"][format!("kv{}", node.id)]["healthcheck"]["test"];
             let own = |word| text(word).replace("localhost", &node.address().ip().to_string());
-            let check = Container {
-                words: items(test)[1..].iter().map(own).collect(),
-                ..Default::default()
-            };
+            let words = items(test)[1..].iter().map(own).collect();
+            let check = Container { words, ..container(&platform, &format!("kv{}", node.id)) };
             eventually("the health check to pass", || async {
                 let exit = platform.spawn("check", &check).exited().await;
                 exit.success().then_some(()).ok_or(exit)

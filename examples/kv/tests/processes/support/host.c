@@ -50,6 +50,11 @@ int fdatasync(int fd) {
     return syscall(SYS_fdatasync, fd);
 }
 
+__attribute__((destructor)) static void at_exit(void) {
+    char unused[PATH_MAX];
+    if (read_setting("abort-at-exit", unused)) abort();
+}
+
 int linkat(int from_folder, const char *from, int to_folder, const char *to, int flags) {
     char error[PATH_MAX];
     if (!read_setting("link-error", error))

@@ -59,6 +59,10 @@ impl Host {
         self.write("hang-past", &size.map(|size| size.to_string()).unwrap_or_default());
     }
 
+    pub fn abort_in_exit_handlers(&self) {
+        self.write("abort-at-exit", "yes");
+    }
+
     pub fn refuse_hard_links(&self, error: rustix::io::Errno) {
         self.write("link-error", &error.raw_os_error().to_string());
     }
