@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use raft_core::{Builder, Config, MemberChange, MemberRole};
+use raft_http::HttpNetwork;
 use serde_json::Value;
 use tokio::sync::watch;
 
@@ -109,12 +111,18 @@ async fn replicas_that_differ_show_everywhere() {
 
 #[tokio::test]
 async fn verify_fails_if_a_member_went_unchecked() {
-    let nodes = cluster(3).await;
-    nodes[2].shutdown().await.unwrap();
+    // Each comparison waits for the silent member as long as a request may take.
+    let impatient = |node: Builder<Journal>| node.config(Config::default());
+    let leader = start(1, bind(&HttpNetwork::builder()).await, impatient).await;
+    leader.init().await.unwrap();
+    let learner = spare(2).await;
+    let change = MemberChange::new(2).address(&learner.address).role(MemberRole::Learner);
+    leader.set_member(change).await.unwrap();
+    learner.shutdown().await.unwrap();
     until("an incomplete comparison", async || {
-        let (exit, text) = verify(&nodes[0], &[]).await;
+        let (exit, text) = verify(&leader, &[]).await;
         assert_eq!(exit, 1, "{text}");
-        text.contains("Incomplete: ") && text.contains("node 3 is unchecked")
+        text.contains("Incomplete: ") && text.contains("node 2 is unchecked")
     })
     .await;
 }
