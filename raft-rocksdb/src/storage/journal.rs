@@ -74,7 +74,9 @@ impl LastWrite<'_> {
         while let Some(fragment) = Fragment::after(self.journal, offset) {
             let is_broken = !fragment.is_whole();
             // A write's own bytes may fill a sector with zeros, which must not excuse a flipped bit.
-            if is_broken && fragment.is_one_bit_from_whole() {
+            // But a lost sector may have had just one bit set.
+            let is_kept = |byte: usize| !self.has_lost_sector(byte..byte + 1);
+            if is_broken && fragment.byte_with_flipped_bit().is_some_and(is_kept) {
                 return false;
             }
             if is_broken && self.has_lost_sector(fragment.offset..fragment.offset + HEADER_SIZE) {
@@ -215,17 +217,22 @@ impl<'a> Fragment<'a> {
         self.is_possible() && self.length() > self.rest.len() && !self.rest.iter().any(completes)
     }
 
-    fn is_one_bit_from_whole(&self) -> bool {
-        let in_header = (0..HEADER_SIZE * 8).any(|bit| {
+    /// Where in the journal one flipped bit would make it whole.
+    fn byte_with_flipped_bit(&self) -> Option<usize> {
+        let in_header = (0..HEADER_SIZE * 8).find(|bit| {
             let mut mended = *self;
             mended.header[bit / 8] ^= 1 << (bit % 8);
             mended.is_whole()
         });
+        if let Some(bit) = in_header {
+            return Some(self.offset + bit / 8);
+        }
         // A CRC is linear: what a flipped bit does to it depends only on the distance to the end.
         let shift = |effect: &u32| Some((effect >> 1) ^ ((effect & 1) * CRC32C_POLYNOMIAL));
-        let effects = std::iter::successors(Some(CRC32C_POLYNOMIAL), shift);
-        let in_payload = |mismatch| effects.take(self.length() * 8).any(|it| it == mismatch);
-        in_header || self.mismatch().is_some_and(in_payload)
+        let (effects, mismatch) =
+            (std::iter::successors(Some(CRC32C_POLYNOMIAL), shift), self.mismatch()?);
+        let distance = effects.take(self.length() * 8).position(|effect| effect == mismatch)?;
+        Some(self.end() - 1 - distance / 8)
     }
 }
 
@@ -278,6 +285,22 @@ mod tests {
             bytes[bit / 8] ^= 1 << (bit % 8);
             let found = scan(&bytes);
             assert!(matches!(found, End::Damaged(at) if at <= bit / 8), "bit {bit}: {found:?}");
+        }
+    }
+
+    #[test]
+    fn a_lost_sector_may_have_had_a_single_bit_set() {
+        let sparse = |(at, bit): (usize, u8)| {
+            let mut value = vec![0; 3000];
+            value[at] = bit;
+            journal_of([noise(100), value], trailer)
+        };
+        let (probe, ends) = sparse((1000, 0xff));
+        let value_start = probe.iter().skip(1024).position(|byte| *byte == 0xff).unwrap() + 24;
+        for (at, bit) in [(1024, 1), (1024, 0x80), (1300, 4), (1535, 1), (1535, 0x80)] {
+            let (whole, _) = sparse((at - value_start, bit));
+            assert_eq!(whole[at], bit);
+            assert_eq!(scan(&zeroed(&whole, 1024..1536)), End::Torn(ends[0]), "{bit} at {at}");
         }
     }
 
