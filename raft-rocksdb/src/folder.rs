@@ -1,7 +1,7 @@
 //! Claiming a node's folder.
 
 use std::ffi::OsString;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, Write};
 use std::path::{self, Path, PathBuf};
 
@@ -176,6 +176,27 @@ pub(crate) fn free_space(path: &Path) -> Option<u64> {
 #[cfg(not(unix))]
 pub(crate) fn free_space(_: &Path) -> Option<u64> {
     None
+}
+
+/// RocksDB copies in place of a link only after some errors, and not after the `EPERM` with which
+/// Linux says that a file system has no hard links.
+pub(crate) fn can_link(file: &Path) -> bool {
+    let link = file.with_extension("link");
+    fs::hard_link(file, &link).and_then(|()| fs::remove_file(&link)).is_ok()
+}
+
+/// The same for every name of one file.
+pub(crate) type Identity = (u64, u64);
+
+#[cfg(unix)]
+pub(crate) fn identity(metadata: &Metadata) -> Identity {
+    use std::os::unix::fs::MetadataExt;
+    (metadata.dev(), metadata.ino())
+}
+
+#[cfg(not(unix))]
+pub(crate) fn identity(_: &Metadata) -> Identity {
+    Identity::default()
 }
 
 /// Removes a folder of ours, if it is there.

@@ -27,6 +27,8 @@ const META: &str = "meta";
 const STATE: &str = "state";
 const MANIFEST: &str = "manifest";
 const PURGED: &str = "purged";
+/// Never has a value.
+const NOTHING: &str = "nothing";
 /// Sorts after every record of the group.
 const GROUP_END: [u8; 4] = (GROUP + 1).to_be_bytes();
 
@@ -54,7 +56,7 @@ fn open_database(path: &Path, options: &Options) -> Result<DB> {
 pub(super) struct Log {
     db: DB,
     path: PathBuf,
-    pub presence: Presence,
+    presence: Presence,
     synced: WriteOptions,
     /// Records up to here are purged. Whoever holds it sees a database that agrees with it.
     purged: RwLock<Index>,
@@ -172,17 +174,45 @@ impl Log {
 
     /// Moves everything out of the WAL, which is the one file that can be cut short unnoticed.
     pub fn seal(&self) -> Result<()> {
+        self.check_files()?;
         self.flush()?;
         // The flush starts a compaction, whose record in the MANIFEST must not come after the seal.
         self.db.cancel_all_background_work(true);
         integrity::seal(&self.path)
     }
 
-    fn commit(&self, mut batch: WriteBatch) -> Result<()> {
-        batch.put_log_data(journal::trailer(batch.size_in_bytes()));
-        let written = self.db.write_opt(batch, &self.synced).at(&self.path);
+    /// Fails if the database was deleted. Call it only from the thread that writes.
+    ///
+    /// If just the WAL was, memory has the only copy of its writes, and stopping would lose them. A
+    /// flush saves them, and begins a new WAL if the old one is not empty.
+    pub fn check_files(&self) -> Result<()> {
+        if self.presence.has_wal()? {
+            return Ok(());
+        }
+        let mut filler = WriteBatch::default();
+        filler.delete_cf(&self.family(META), meta_key(NOTHING));
+        let saved = self.write_synced(filler).and_then(|()| self.flush());
+        self.presence.has_wal().and(saved)?;
+        tracing::error!(
+            folder = ?self.path,
+            "the *.log file was deleted; its writes are saved, but a crash before now would have \
+             lost them. These files are data, so keep clean-up scripts away from them"
+        );
+        Ok(())
+    }
+
+    fn commit(&self, batch: WriteBatch) -> Result<()> {
+        let written = self.write_synced(batch);
         // Afterwards, or a deletion in between would let the write be acknowledged.
-        self.presence.check_folder().and(written)
+        if self.presence.has_changed()? {
+            self.check_files()?;
+        }
+        written
+    }
+
+    fn write_synced(&self, mut batch: WriteBatch) -> Result<()> {
+        batch.put_log_data(journal::trailer(batch.size_in_bytes()));
+        self.db.write_opt(batch, &self.synced).at(&self.path)
     }
 
     fn flush(&self) -> Result<()> {

@@ -61,13 +61,12 @@ impl Disk {
         result.map_err(|error| self.failure.get_or_init(|| error).clone())
     }
 
-    fn usage(&self) -> Result<StorageUsage> {
-        self.latch(self.log.presence.check_files())?;
+    fn usage(&self) -> StorageUsage {
         let (folder, mut usage) = (self.folder.path(), StorageUsage::default());
         usage.log_bytes = folder::size_of(&folder.join("log")).ok();
         usage.snapshot_bytes = folder::size_of(&folder.join("snapshots")).ok();
         usage.free_bytes = folder::free_space(folder);
-        Ok(usage)
+        usage
     }
 }
 
@@ -237,7 +236,8 @@ impl RaftStorage for RocksStorage {
     }
 
     async fn usage(&self) -> io::Result<StorageUsage> {
-        self.run(|open| &open.reader, Disk::usage).await
+        self.run(|open| &open.writer, |disk| disk.latch(disk.log.check_files())).await?;
+        self.run(|open| &open.reader, |disk| Ok(disk.usage())).await
     }
 
     async fn close(&self) {

@@ -1,62 +1,72 @@
-//! Notices that the log was deleted under a running node.
+//! Notices that the log's files were deleted under a running node.
 //!
 //! Writes to an open file go on succeeding after it is deleted, so RocksDB reports nothing until it
 //! needs a new file. Each of those writes would be acknowledged, and gone at the next start.
 
-use std::ffi::OsString;
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
+use parking_lot::Mutex;
 use raft_core::{Error, ErrorKind, Result};
 
 use super::integrity::wal_number;
 use crate::error::{At, if_present};
-use crate::folder;
+use crate::folder::{self, Identity};
 
 pub(super) struct Presence {
     path: PathBuf,
     identity: Identity,
+    seen: Mutex<Seen>,
     /// While the folder is open, no other can get its number.
     _folder: File,
 }
 
-type Identity = (u64, u64);
-
-#[cfg(unix)]
-fn identity(metadata: Metadata) -> Identity {
-    use std::os::unix::fs::MetadataExt;
-    (metadata.dev(), metadata.ino())
-}
-
-#[cfg(not(unix))]
-fn identity(_: Metadata) -> Identity {
-    Identity::default()
+#[derive(Default)]
+struct Seen {
+    modified: Option<SystemTime>,
+    newest_wal: u64,
 }
 
 impl Presence {
     pub fn of(path: &Path) -> Result<Self> {
         let folder = File::open(path).at(path)?;
-        let identity = identity(folder.metadata().at(path)?);
-        Ok(Self { path: path.to_owned(), identity, _folder: folder })
+        let identity = folder::identity(&folder.metadata().at(path)?);
+        Ok(Self { path: path.to_owned(), identity, seen: Mutex::default(), _folder: folder })
     }
 
-    /// One system call, which is cheap enough for every write.
-    pub fn check_folder(&self) -> Result<()> {
-        match if_present(fs::metadata(&self.path)).at(&self.path)?.map(identity) {
-            Some(found) if found == self.identity => Ok(()),
+    /// Whether a file may have come or gone since the last call. It is one system call, which is
+    /// cheap enough for every write. The clock is coarse, so it can miss a change.
+    pub fn has_changed(&self) -> Result<bool> {
+        match if_present(fs::metadata(&self.path)).at(&self.path)? {
+            Some(found) if folder::identity(&found) == self.identity => {
+                let modified = found.modified().ok();
+                Ok(std::mem::replace(&mut self.seen.lock().modified, modified) != modified)
+            }
             _ => Err(self.gone("")),
         }
     }
 
-    /// Also catches a script that takes the write-ahead files for old diagnostics.
-    pub fn check_files(&self) -> Result<()> {
-        self.check_folder()?;
-        let lacks_wal = || {
-            let is_wal = |name: &OsString| wal_number(Path::new(name)).is_some();
-            folder::names_in(&self.path).is_ok_and(|names| !names.iter().any(is_wal))
-        };
+    /// Whether the write-ahead file is there, which a script may take for old diagnostics. It fails
+    /// if more is gone.
+    pub fn has_wal(&self) -> Result<bool> {
+        self.has_changed()?;
         // One listing can miss both files while RocksDB goes from one to the next.
-        if lacks_wal() && lacks_wal() { Err(self.gone("the *.log file in ")) } else { Ok(()) }
+        if matches!(self.lists_wal(), Ok(true)) { Ok(true) } else { self.lists_wal() }
+    }
+
+    fn lists_wal(&self) -> Result<bool> {
+        // A listing also fails for lack of a descriptor, which says nothing about the files.
+        let Ok(names) = folder::names_in(&self.path) else { return Ok(true) };
+        for vital in ["CURRENT", "MANIFEST"] {
+            if !names.iter().any(|name| name.to_string_lossy().starts_with(vital)) {
+                return Err(self.gone(&format!("the {vital} file in ")));
+            }
+        }
+        let mut seen = self.seen.lock();
+        let newest = names.iter().filter_map(|name| wal_number(Path::new(name))).max();
+        let newest = newest.filter(|number| *number >= seen.newest_wal);
+        Ok(newest.inspect(|number| seen.newest_wal = *number).is_some())
     }
 
     fn gone(&self, part: &str) -> Error {

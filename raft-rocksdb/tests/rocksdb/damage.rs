@@ -1,9 +1,10 @@
 //! Damaged folders. RocksDB can spin for ever on one, so these tests run in a child.
 
-use std::fs;
+use std::fs::{self, File};
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
-use raft_core::{Error, ErrorKind, RaftStorage};
+use raft_core::{Error, ErrorKind, LogWrite, RaftStorage};
 use raft_memstore::MemNetwork;
 use raft_rocksdb::RocksStorage;
 use tempfile::{TempDir, tempdir};
@@ -89,6 +90,36 @@ async fn a_damaged_wal_is_refused() -> Outcome {
         .await
     })
     .await
+}
+
+#[tokio::test]
+async fn a_wal_that_is_deleted_under_a_running_storage_costs_no_write() -> Outcome {
+    for (before, notices) in
+        [0, 5].into_iter().flat_map(|n| ["look", "write", "stop"].map(|it| (n, it)))
+    {
+        let folder = tempdir()?;
+        let storage = RocksStorage::open(&folder)?;
+        let mut vote = LogWrite::default();
+        vote.state = Some("vote".into());
+        storage.write(vote).await?;
+        append(&storage, records(1..=before, SIZE)).await?;
+        // Otherwise the deletion may fall within the same tick of the file system's clock.
+        File::open(folder.path().join("log"))?.set_modified(UNIX_EPOCH)?;
+        storage.usage().await?;
+        files(&folder.path().join("log"), ".log").iter().try_for_each(fs::remove_file)?;
+
+        let last = before + u64::from(notices == "write");
+        match notices {
+            "look" => drop(storage.usage().await?),
+            "write" => append(&storage, records(last..=last, SIZE)).await?,
+            _ => storage.close().await,
+        }
+        let crashed = copy_of(folder.path())?;
+        let reopened = RocksStorage::open(&crashed)?;
+        assert!(read_all(&reopened).await? == records(1..=last, SIZE), "{before}, {notices}");
+        assert_eq!(reopened.load().await?.state, Some("vote".into()));
+    }
+    Ok(())
 }
 
 #[tokio::test]

@@ -133,28 +133,50 @@ async fn all_nodes_open_without_a_write_that_a_power_loss_tore_but_not_with_a_da
     }
 }
 
+/// A running node may add a file meanwhile.
+async fn delete(folder: &Path) {
+    eventually("the folder to be gone", || ready(fs::remove_dir_all(folder))).await;
+}
+
 #[tokio::test]
 async fn a_node_whose_folder_is_deleted_acknowledges_no_more_writes() {
     let mut cluster = cluster(1, "").await;
     write_samples(&cluster[1].api, 0..1).await;
-    fs::remove_dir_all(&cluster[1].data_dir).unwrap();
+    delete(&cluster[1].data_dir).await;
     let reply = cluster[1].api.call("PUT /kv/lost").try_send().await;
     assert!(!reply.is_ok_and(|reply| reply.status == 200));
     expect_exit(&mut cluster[1], 4, &["deleted", "while the node ran"]).await;
 }
 
 #[tokio::test]
-async fn an_idle_node_stops_when_its_folder_or_its_write_ahead_file_is_deleted() {
+async fn an_idle_node_stops_when_its_folder_or_the_catalog_of_its_log_is_deleted() {
     for only_the_file in [false, true] {
         let mut cluster = cluster(1, "").await;
         let log = cluster[1].data_dir.join("log");
         if only_the_file {
-            let is_wal = |file: &PathBuf| file.extension() == Some("log".as_ref());
-            files_in(&log).into_iter().filter(is_wal).try_for_each(fs::remove_file).unwrap();
+            fs::remove_file(log.join("CURRENT")).unwrap();
         } else {
-            fs::remove_dir_all(&cluster[1].data_dir).unwrap();
+            delete(&cluster[1].data_dir).await;
         }
         expect_exit(&mut cluster[1], 4, &[log.to_str().unwrap(), "deleted"]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_script_that_deletes_the_log_files_of_every_node_costs_no_write() {
+    let mut cluster = cluster(3, "").await;
+    write_samples(&cluster[1].api, 0..5).await;
+    for node in &cluster.nodes {
+        let is_wal = |file: &PathBuf| file.extension() == Some("log".as_ref());
+        let wals = files_in(&node.data_dir.join("log")).into_iter().filter(is_wal);
+        wals.for_each(|wal| fs::remove_file(wal).unwrap());
+        expect_in_log(node, "keep clean-up scripts away").await;
+    }
+    write_samples(&cluster[1].api, 5..10).await;
+    cluster.kill_all();
+    cluster.start_all();
+    for node in &cluster.nodes {
+        expect_samples(&node.api, 0..10).await;
     }
 }
 
