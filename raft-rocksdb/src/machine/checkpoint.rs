@@ -7,21 +7,20 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use futures::TryStreamExt;
 use raft_core::{
-    BoxError, Error, ErrorKind, PartName, Restored, Result, Snapshot, StoredPart, StoredSnapshot,
+    BoxError, Error, ErrorKind, PartName, Result, Snapshot, StoredPart, StoredSnapshot,
 };
 use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{
-    DB, IngestExternalFileOptions, Options, ReadOptions, SnapshotWithThreadMode, SstFileWriter,
-};
+use rocksdb::{DB, ReadOptions, SnapshotWithThreadMode, SstFileWriter};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::task::spawn_blocking;
 
-use super::database::{Database, Workspace};
+use super::database::{Database, Workspace, apply_undo};
+use super::trial::{self, Trial};
 use crate::error::{At, if_present};
 use crate::folder;
 
@@ -54,10 +53,11 @@ pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapsho
     let checkpoint = create(database);
     let overwritten = database.overwritten.lock().take().unwrap_or_default();
     let (scratch, path) = checkpoint?;
-    if !overwritten.is_empty() {
-        // The first release takes files of one name and size to be the same, so the name is random.
-        let file = path.join(scratch.path().file_name().unwrap_or_default()).with_extension("undo");
-        write_undo(database, &state, &overwritten, &file).at(&file)?;
+    // The first release takes files of one name and size to be the same, so the name is random.
+    let undo = path.join(scratch.path().file_name().unwrap_or_default()).with_extension("undo");
+    let undo = (!overwritten.is_empty()).then_some(undo);
+    if let Some(file) = &undo {
+        write_undo(database, &state, &overwritten, file).at(file)?;
     }
 
     let mut snapshot = Snapshot::new();
@@ -73,24 +73,17 @@ pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapsho
             None => snapshot,
         };
     }
-    // A snapshot that is never written must not keep the folder locked.
+    let (scratch, sound) = (Arc::new(scratch), Arc::clone(&database.sound_tables));
     let workspace = Arc::downgrade(&database.workspace);
-    Ok(snapshot.guard(scratch).check(|stored| try_out(workspace, stored)))
-}
-
-async fn try_out(workspace: Weak<Workspace>, stored: StoredSnapshot) -> Result<Restored, BoxError> {
-    let workspace = workspace.upgrade().ok_or("the state machine has been closed")?;
-    let options = workspace.options_without_compaction();
-    let database = restore(workspace, options, Some(stored)).await?;
-    spawn_blocking(|| drop(database)).await?;
-    Ok(Restored::Same)
+    let trial = Trial { path, undo, scratch: Arc::clone(&scratch), sound, workspace };
+    Ok(snapshot.guard(scratch).check(|stored| trial.run(stored)))
 }
 
 fn create(database: &Database) -> Result<(TempDir, PathBuf)> {
     let scratch = database.workspace.scratch()?;
     let path = scratch.path().join("checkpoint");
     let db = &database.db;
-    if can_link(&database.path().join("CURRENT")) {
+    if folder::can_link(&database.path().join("CURRENT")) {
         Checkpoint::new(db).and_then(|point| point.create_checkpoint(&path)).at(&path)?;
     } else {
         db.disable_file_deletions().at(&path)?;
@@ -98,13 +91,6 @@ fn create(database: &Database) -> Result<(TempDir, PathBuf)> {
         db.enable_file_deletions().at(&path).and(copied)?;
     }
     Ok((scratch, path))
-}
-
-/// RocksDB copies in place of a link only after some errors, and not after the `EPERM` with which
-/// Linux says that a file system has no hard links.
-fn can_link(file: &Path) -> bool {
-    let link = file.with_extension("link");
-    fs::hard_link(file, &link).and_then(|()| fs::remove_file(&link)).is_ok()
 }
 
 /// No file may be deleted meanwhile. The catalog goes first, so every table that it names is whole.
@@ -149,7 +135,6 @@ fn write_undo(
 /// Builds a new database in a folder of its own, so a failure leaves the current one as it is.
 pub(super) async fn restore(
     workspace: Arc<Workspace>,
-    options: Options,
     snapshot: Option<StoredSnapshot>,
 ) -> Result<Database, BoxError> {
     let Some(snapshot) = snapshot else {
@@ -177,22 +162,16 @@ pub(super) async fn restore(
             undo = Some(file);
         }
     }
-    Ok(spawn_blocking(move || open(workspace, &options, files, undo)).await??)
+    Ok(spawn_blocking(move || open(workspace, files, undo)).await??)
 }
 
-fn open(
-    workspace: Arc<Workspace>,
-    options: &Options,
-    files: TempDir,
-    undo: Option<PathBuf>,
-) -> Result<Database> {
-    let database = Database::open(options, files, workspace)?;
+fn open(workspace: Arc<Workspace>, files: TempDir, undo: Option<PathBuf>) -> Result<Database> {
+    // Listed before a compaction can begin one.
+    let restored = trial::tables_in(files.path())?;
+    let database = Database::open(&workspace.options.clone(), files, workspace)?;
+    *database.sound_tables.lock() = restored;
     if let Some(file) = undo {
-        // The file may be a link to the snapshot's part. RocksDB leaves its bytes alone, and keeps
-        // the table's sequence number in the MANIFEST.
-        let mut options = IngestExternalFileOptions::default();
-        options.set_move_files(can_link(&file));
-        database.db.ingest_external_file_opts(&options, vec![&file]).at(&file)?;
+        apply_undo(&database.db, &file).at(&file)?;
     }
     Ok(database)
 }
@@ -269,7 +248,7 @@ mod tests {
             }
             let undo = undoes.then(|| files.path().join("linked.undo"));
             undo.iter().try_for_each(|link| fs::hard_link(&part, link))?;
-            let restored = open(Arc::clone(&workspace), &workspace.options, files, undo.clone())?;
+            let restored = open(Arc::clone(&workspace), files, undo.clone())?;
             assert_eq!(contents(&restored), expected);
             // The database shares the part under a name of its own, and does not change it.
             #[cfg(unix)]

@@ -10,11 +10,15 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use raft_core::Result;
 use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
-use rocksdb::{DB, FlushOptions, Options, ReadOptions, ReadTier, WriteBatch, WriteOptions};
+use rocksdb::{
+    DB, FlushOptions, IngestExternalFileOptions, Options, ReadOptions, ReadTier, WriteBatch,
+    WriteOptions,
+};
 use tempfile::TempDir;
 use tokio::sync::oneshot;
 
 use super::reclaim::Deleted;
+use super::trial::Table;
 use crate::RocksOptions;
 use crate::error::At;
 use crate::folder::{self, Folder};
@@ -29,7 +33,7 @@ pub(super) const ENTRY_OVERHEAD: usize = 24;
 pub(super) struct Workspace {
     root: PathBuf,
     pub options: Options,
-    write_buffer_size: usize,
+    pub write_buffer_size: usize,
     _folder: Folder,
     /// Dropped last, which tells that the folder is free.
     _released: oneshot::Sender<()>,
@@ -81,6 +85,7 @@ pub(super) struct Database {
     /// While a checkpoint is being made, the keys written since it was asked for.
     pub overwritten: Mutex<Option<BTreeSet<Vec<u8>>>>,
     pub deleted: Deleted,
+    pub sound_tables: Arc<Mutex<BTreeSet<Table>>>,
     retired: Mutex<bool>,
     retirement: Condvar,
     files: TempDir,
@@ -109,6 +114,7 @@ impl Database {
             unlogged,
             unflushed: AtomicUsize::new(0),
             overwritten: Mutex::new(None),
+            sound_tables: Arc::default(),
             retired: Mutex::new(false),
             retirement: Condvar::new(),
             files,
@@ -158,6 +164,14 @@ impl Database {
     pub fn path(&self) -> &Path {
         self.files.path()
     }
+}
+
+/// Lays a snapshot's undo table over its checkpoint. The file may be a link to the stored part.
+/// RocksDB leaves its bytes alone, and keeps the table's sequence number in the MANIFEST.
+pub(super) fn apply_undo(db: &DB, file: &Path) -> Result<(), rocksdb::Error> {
+    let mut options = IngestExternalFileOptions::default();
+    options.set_move_files(folder::can_link(file));
+    db.ingest_external_file_opts(&options, vec![file])
 }
 
 #[cfg(test)]

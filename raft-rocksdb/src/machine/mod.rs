@@ -6,6 +6,7 @@ mod database;
 mod digest;
 mod logic;
 mod reclaim;
+mod trial;
 mod view;
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -220,8 +221,7 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
         let workspace = self.open.read().as_ref().map(|open| Arc::clone(&open.workspace));
         let workspace = workspace.ok_or_else(|| closed(&self.path))?;
-        let options = workspace.options.clone();
-        let restored = Arc::new(checkpoint::restore(workspace, options, snapshot).await?);
+        let restored = Arc::new(checkpoint::restore(workspace, snapshot).await?);
         let replaced = self.open.write().as_mut().map(|open| open.replace(Some(restored)));
         Ok(spawn_blocking(move || drop(replaced)).await?)
     }

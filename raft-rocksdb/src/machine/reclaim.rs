@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use rocksdb::{BottommostLevelCompaction, CompactOptions, DB, LiveFile};
 
 use super::database::{Database, ENTRY_OVERHEAD};
+use crate::folder;
+use crate::options::WRITE_BUFFERS;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// Between two looks, this many deletions are all measured. Of more, ever fewer are.
@@ -50,28 +52,56 @@ impl Deleted {
     }
 }
 
+#[derive(Debug, PartialEq)]
+enum Outcome {
+    NotDue,
+    NoRoom,
+    Compacted,
+}
+
 /// Runs until the database is retired.
 pub(super) fn watch(database: &Database) {
-    let (deleted, mut pause) = (&database.deleted, LOOK_INTERVAL);
+    let free_space = || folder::free_space(database.path()).unwrap_or(u64::MAX);
+    let (mut pause, mut last) = (LOOK_INTERVAL, Outcome::NotDue);
     while !database.is_retired_within(pause) {
-        pause = LOOK_INTERVAL;
-        deleted.since_last_look.store(0, Relaxed);
-        let bytes = deleted.bytes.load(Relaxed);
-        // A checkpoint that began before the deletions would keep their values alive.
-        if bytes < LEAST_WORTH_COMPACTING || database.overwritten.lock().is_some() {
-            continue;
+        let began = Instant::now();
+        let outcome = look(database, free_space);
+        if outcome == Outcome::NoRoom && last != outcome {
+            tracing::warn!("deleted values stay on the disk until it has room to rewrite the rest");
         }
-        // The levels above also hold overwritten values, so the last is the measure of the state.
-        // Over half of it must go, because only then does the node replace its snapshot, whose
-        // links keep the old files on the disk.
-        let files = last_level(&database.db);
-        if bytes >= files.iter().map(|file| file.size as u64).sum::<u64>() / 5 * 3 {
-            deleted.bytes.fetch_sub(bytes, Relaxed);
-            let began = Instant::now();
-            compact(database, files);
-            pause = pause.max(began.elapsed() * PAUSE_FACTOR);
-        }
+        (pause, last) = (LOOK_INTERVAL.max(began.elapsed() * PAUSE_FACTOR), outcome);
     }
+}
+
+fn look(database: &Database, free_space: impl Fn() -> u64) -> Outcome {
+    let deleted = &database.deleted;
+    deleted.since_last_look.store(0, Relaxed);
+    let bytes = deleted.bytes.load(Relaxed);
+    // A checkpoint that began before the deletions would keep their values alive.
+    if bytes < LEAST_WORTH_COMPACTING || database.overwritten.lock().is_some() {
+        return Outcome::NotDue;
+    }
+    // The levels above also hold overwritten values, so the last is the measure of the state.
+    // Over half of it must go, because only then does the node replace its snapshot, whose
+    // links keep the old files on the disk.
+    let files = last_level(&database.db);
+    if bytes < files.iter().map(|file| file.size as u64).sum::<u64>() / 5 * 3 {
+        return Outcome::NotDue;
+    }
+    // Because of those links, all that is kept takes new space. A disk that fills stops the node.
+    let kept = database.size().unwrap_or(0).saturating_sub(bytes);
+    let reserve = (2 * WRITE_BUFFERS * database.workspace.write_buffer_size) as u64;
+    let steps = step_ends(files);
+    let (mut start, mut left, count) = (None, steps.len() as u64, steps.len() as u64);
+    for end in steps.into_iter().take_while(|_| !database.is_retired_within(Duration::ZERO)) {
+        if free_space() < kept / count * left + reserve {
+            return Outcome::NoRoom;
+        }
+        compact(&database.db, start.as_deref(), end.as_deref());
+        (start, left) = (end, left - 1);
+    }
+    deleted.bytes.fetch_sub(bytes, Relaxed);
+    Outcome::Compacted
 }
 
 /// In key order. The files of level 0 overlap, so they are never the last level.
@@ -83,15 +113,52 @@ fn last_level(db: &DB) -> Vec<LiveFile> {
     files
 }
 
+fn step_ends(last_level: Vec<LiveFile>) -> Vec<Option<Vec<u8>>> {
+    let ends = last_level.into_iter().step_by(FILES_PER_STEP).skip(1).map(|file| file.start_key);
+    ends.chain([None]).collect()
+}
+
 /// A failure is left to RocksDB, which treats it as that of any other compaction.
-fn compact(database: &Database, last_level: Vec<LiveFile>) {
+fn compact(db: &DB, start: Option<&[u8]>, end: Option<&[u8]>) {
     let mut options = CompactOptions::default();
     options.set_exclusive_manual_compaction(false);
     options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-    let ends = last_level.into_iter().step_by(FILES_PER_STEP).skip(1).map(|file| file.start_key);
-    let mut start = None;
-    for end in ends.chain([None]).take_while(|_| !database.is_retired_within(Duration::ZERO)) {
-        database.db.compact_range_opt(start.as_ref(), end.as_ref(), &options);
-        start = end;
+    db.compact_range_opt(start, end, &options);
+}
+
+#[cfg(test)]
+mod tests {
+    use raft_core::BoxError;
+
+    use super::super::WriteKeys;
+    use super::super::batch::Batch;
+    use super::super::database::Workspace;
+    use super::*;
+    use crate::RocksOptions;
+
+    const MIB: u64 = 1 << 20;
+
+    #[test]
+    fn it_waits_for_room_for_the_values_that_are_kept() -> Result<(), BoxError> {
+        let (folder, settings) =
+            (tempfile::tempdir()?, RocksOptions::new().memory_budget(28 << 20));
+        let database = Database::create(Workspace::claim(folder.path(), &settings)?.0)?;
+        Batch::run(&database, |keys| {
+            (0..20).for_each(|key| keys.put(&[key], vec![key; MIB as usize].into()));
+            Ok(())
+        })?;
+        database.db.flush()?;
+        Batch::run(&database, |keys| {
+            (0..14).for_each(|key| keys.delete(&[key]));
+            Ok(())
+        })?;
+
+        // 6 MiB are kept, and the write buffers may need 12.
+        assert_eq!(look(&database, || 16 * MIB), Outcome::NoRoom);
+        assert!(database.size() > Some(20 * MIB));
+        assert_eq!(look(&database, || 20 * MIB), Outcome::Compacted);
+        assert!(database.size() < Some(7 * MIB));
+        assert_eq!(look(&database, || 20 * MIB), Outcome::NotDue);
+        Ok(())
     }
 }

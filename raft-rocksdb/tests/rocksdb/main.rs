@@ -11,3 +11,4 @@ mod machine;
 mod storage;
 mod support;
 mod table;
+mod trials;
