@@ -47,6 +47,11 @@ fn kind_of(name: &str) -> Option<FileKind> {
 
 /// Nothing may be applied until `frozen` is called, and only one thread may call this.
 pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapshot> {
+    let (snapshot, trial) = freeze(database, frozen)?;
+    Ok(snapshot.guard(Arc::clone(&trial.scratch)).check(|stored| trial.run(stored)))
+}
+
+fn freeze(database: &Database, frozen: impl FnOnce()) -> Result<(Snapshot, Trial)> {
     let state = database.db.snapshot();
     *database.overwritten.lock() = Some(BTreeSet::new());
     frozen();
@@ -75,8 +80,7 @@ pub(super) fn take(database: &Database, frozen: impl FnOnce()) -> Result<Snapsho
     }
     let (scratch, sound) = (Arc::new(scratch), Arc::clone(&database.sound_tables));
     let workspace = Arc::downgrade(&database.workspace);
-    let trial = Trial { path, undo, scratch: Arc::clone(&scratch), sound, workspace };
-    Ok(snapshot.guard(scratch).check(|stored| trial.run(stored)))
+    Ok((snapshot, Trial { path, undo, scratch, sound, workspace }))
 }
 
 fn create(database: &Database) -> Result<(TempDir, PathBuf)> {
@@ -254,6 +258,9 @@ mod tests {
             #[cfg(unix)]
             assert_eq!(std::os::unix::fs::MetadataExt::nlink(&part.metadata()?), 1 + undoes as u64);
             assert!(undo.is_none_or(|link| !link.exists()));
+            // It is an ordinary table now, which the next snapshot's check must take for sound.
+            restored.sound_tables.lock().clear();
+            freeze(&restored, || {})?.1.try_checkpoint(&workspace)?;
             drop(restored);
             assert_eq!(fs::read(&part)?, part_bytes);
         }

@@ -22,6 +22,8 @@ use crate::folder;
 
 /// After each such number, it looks whether the state machine is being closed.
 const TABLES_PER_STEP: usize = 8;
+/// The folder into which RocksDB's repair moves a table that it cannot read.
+const SET_ASIDE: &str = "lost";
 
 /// A table as it was at some moment. Writing over the file makes it another.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -69,7 +71,7 @@ impl Trial {
         .await?
     }
 
-    fn try_checkpoint(&self, workspace: &Arc<Workspace>) -> Result<(), BoxError> {
+    pub fn try_checkpoint(&self, workspace: &Arc<Workspace>) -> Result<(), BoxError> {
         let tables = tables_in(&self.path)?;
         let undo = |db| self.undo.iter().try_for_each(|file| apply_undo(&db, file));
         self.judge(DB::open(&workspace.options_without_compaction(), &self.path).and_then(undo))?;
@@ -97,10 +99,15 @@ impl Trial {
         format.disable_cache();
         options.set_block_based_table_factory(&format);
         self.judge(DB::repair(&options, &apart))?;
-        match tables.iter().find(|table| !moved(table).exists()) {
-            Some(table) => Err(unusable(&format!("its table {} is damaged", table.name))),
-            None => Ok(()),
+        for Table { name, .. } in tables.iter().filter(|table| !moved(table).exists()) {
+            match read_as_undo(&apart.path().join(SET_ASIDE).join(name), options.clone()) {
+                Err(cause) if cause.kind() != ErrorKind::IOError => {
+                    return Err(unusable(&format!("its table {name} is damaged")));
+                }
+                read => self.judge(read)?,
+            }
         }
+        Ok(())
     }
 
     fn judge(&self, outcome: Result<(), rocksdb::Error>) -> Result<(), BoxError> {
@@ -109,6 +116,20 @@ impl Trial {
             _ => failed(&self.path, cause).into(),
         })
     }
+}
+
+/// Repairing also sets a sound table aside if that was once a snapshot's undo table, since it names
+/// no column family. Only such a table can be added to another database, and be read there.
+fn read_as_undo(table: &Path, mut options: Options) -> Result<(), rocksdb::Error> {
+    options.create_if_missing(true);
+    let db = DB::open(&options, table.with_extension("db"))?;
+    apply_undo(&db, table)?;
+    let mut cursor = db.raw_iterator();
+    cursor.seek_to_first();
+    while cursor.valid() {
+        cursor.next();
+    }
+    cursor.status()
 }
 
 /// Plain text, because an error of the kind `Corrupt` would stop a node whose log is sound.
