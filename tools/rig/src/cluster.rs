@@ -40,7 +40,9 @@ impl Cluster {
         }
         let founder = &self.nodes[0].api;
         eventually("the cluster to be founded", || async {
-            let reply = founder.call("POST /raft/v1/init").try_send().await?;
+            // All are there and empty, so it need not listen for an earlier cluster.
+            let init = founder.call("POST /raft/v1/init").body(r#"{"force":true}"#);
+            let reply = init.try_send().await?;
             match reply.status {
                 // With 504 it exists, and the other nodes are still on their way in.
                 200 | 504 => Ok(()),

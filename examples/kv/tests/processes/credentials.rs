@@ -12,6 +12,9 @@ use rcgen::{
 
 use crate::support::*;
 
+const CERTIFICATE_EXPIRY: &str = "raft_certificate_expiry_timestamp_seconds";
+/// An ordinary init first listens for an earlier cluster, which takes long with `STEADY`.
+const AT_ONCE: &str = r#"{"force":true}"#;
 const DAY: Duration = Duration::from_secs(86_400);
 
 #[tokio::test]
@@ -31,7 +34,7 @@ async fn tokens_guard_the_data_and_a_clients_gives_no_admin_rights() {
     };
     eventually("node 2 to listen", || async { cluster[2].api.call("GET /kv").try_send().await })
         .await;
-    call("POST /raft/v1/init", "full-secret").settle().await.expect(200);
+    call("POST /raft/v1/init", "full-secret").body(AT_ONCE).settle().await.expect(200);
 
     cluster[1].api.call("PUT /kv/a").send().await.expect(401);
     assert!(matches!(call("GET /kv/a", "wrong").send().await.status, 401 | 403));
@@ -124,7 +127,7 @@ async fn a_token_is_replaced_with_no_restart_and_no_refused_write() {
     let call = |node: &Node, line, token| {
         node.api.call(line).header("Authorization", format!("Bearer {token}"))
     };
-    call(&cluster[1], "POST /raft/v1/init", "old").settle().await.expect(200);
+    call(&cluster[1], "POST /raft/v1/init", "old").body(AT_ONCE).settle().await.expect(200);
     for (lines, valid, changing, status) in
         [("old\nnew\n", "old", "new", 200), ("new\n", "new", "old", 401)]
     {

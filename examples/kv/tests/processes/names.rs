@@ -102,7 +102,7 @@ async fn one_certificate_serves_under_several_names() {
     for node in &mut cluster.nodes {
         let file = |name: &str| folder.join(name).display().to_string();
         let (ca, own) = (file("ca.pem"), file(&format!("kv{}.test", node.id)));
-        node.with(STEADY);
+        node.with("--request-timeout 1min");
         node.with(&format!("--tls-ca {ca} --tls-cert {own}.pem --tls-key {own}.key")).start();
     }
     host.resolve("kv.test", &[ip(&cluster[1])]);

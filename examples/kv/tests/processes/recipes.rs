@@ -349,6 +349,5 @@ async fn promtool_finds_the_metrics_clean_and_the_alerts_use_only_those() {
     let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     let absent =
         |name: &&str| name.starts_with("raft_") && !page.contains(&format!("TYPE {name} "));
-    // This node has no certificate. The tests of credentials find that one.
-    assert_eq!(BTreeSet::from_iter(words.filter(absent)), [CERTIFICATE_EXPIRY].into());
+    assert_eq!(BTreeSet::from_iter(words.filter(absent)), BTreeSet::new());
 }

@@ -162,6 +162,6 @@ async fn a_skipped_command_is_never_applied_and_its_caller_is_told() {
     cluster.start_all();
     expect_samples(&cluster[1].api, 0..10).await;
     let again = cluster[2].api.call("PUT /kv/fatal").in_session(session, 1).settle().await;
-    expect_words(&again.expect_error(409, "refused"), &[&format!("entry {index} was skipped")]);
+    expect_words(&again.expect_error(409, "refused"), &[&format!("entry {index} skipped")]);
     assert_eq!(cluster[3].api.get("fatal").await, None);
 }

@@ -16,7 +16,6 @@ pub const RAFT_KV: &str = env!("CARGO_BIN_EXE_raft-kv");
 const RAFTCTL: &str = env!("CARGO_BIN_EXE_test-raftctl");
 /// The port of the manual and the recipes. Tests use it only at loopback addresses of their own.
 pub const PORT: u16 = 7001;
-pub const CERTIFICATE_EXPIRY: &str = "raft_certificate_expiry_timestamp_seconds";
 /// No pause is long enough to depose this cluster's leader or to fail a request.
 pub const STEADY: &str = "--election-timeout 10min --heartbeat 50ms --request-timeout 1min";
 
