@@ -234,4 +234,5 @@ fn members_request_changes_nothing_and_a_wiped_one_may_come_back_at_a_new_addres
     solo.be_told(moved.clone(), Admission::Moved);
     solo.be_told(moved.clone(), join(&moved));
     assert!(solo.log.membership().contains(moved.seat) && solo.address(3) == "elsewhere");
+    assert_eq!(solo.log.last().index, 2.into(), "in one step");
 }
