@@ -186,7 +186,7 @@ impl Protocol {
             });
             let may_answer =
                 is_new_here && membership.seat(id).is_some() && self.speaks(from.seat, 2);
-            if !restarted && !may_answer {
+            if error.kind() != ErrorKind::Refused || !(restarted || may_answer) {
                 self.refuse(&from, Some(token), error);
             }
         } else if database.is_none() {

@@ -37,6 +37,7 @@ impl Protocol {
 
     /// One entry for all moves, so that members can swap addresses.
     pub(super) fn record_moves(&mut self) -> Option<Membership> {
+        self.settle_moves();
         let membership = self.log.membership();
         let own =
             Some(&self.profile.address).filter(|_| self.joiner.may_move && !self.joiner.placed);
@@ -56,19 +57,26 @@ impl Protocol {
         next
     }
 
-    pub(super) fn tick_moving(&mut self) {
+    /// Forgets the moves that are on record, so that an operator's change of the address stands.
+    /// It needs a leader, or the record may be older than one that a peer has.
+    fn settle_moves(&mut self) {
         let (latest, committed) = (self.log.membership(), self.log.membership_at(self.commit));
-        let is_recorded = |peer: &Peer| {
-            let has = |it: &Membership| {
-                it.profile(peer.seat.id).is_some_and(|it| it.address == peer.address)
-            };
-            has(latest) && has(committed)
+        let is_recorded = |id, address: &Address| {
+            [latest, committed]
+                .iter()
+                .all(|it| it.profile(id).is_some_and(|it| it.address == *address))
         };
-        // Only under a leader, or the record may be older than one that a peer has. From then on,
-        // an operator's change of the address stands.
+        if self.joiner.may_move && !self.joiner.placed {
+            self.joiner.placed = is_recorded(self.seat().id, &self.profile.address);
+        }
+        for (id, contact) in self.contacts.iter_mut().filter(|(_, it)| it.moved) {
+            contact.moved = !is_recorded(*id, &contact.peer.address);
+        }
+    }
+
+    pub(super) fn tick_moving(&mut self) {
         if self.is_ready() {
-            self.joiner.placed |= is_recorded(&self.me());
-            self.contacts.values_mut().for_each(|it| it.moved &= !is_recorded(&it.peer));
+            self.settle_moves();
         }
 
         // A frame for the wrong node closes the link, which the right one shares.
@@ -81,7 +89,8 @@ impl Protocol {
             })
         };
         let is_silent = |seat: &Seat| self.contact(*seat).is_none_or(|it| !is_live(it.heard_at));
-        let others = latest.profiles().map(|(seat, _)| seat).filter(|seat| *seat != self.seat());
+        let members = self.log.membership().profiles();
+        let others = members.map(|(seat, _)| seat).filter(|seat| *seat != self.seat());
         self.joiner.displaced = others.filter(is_silent).filter(|seat| is_taken(*seat)).collect();
     }
 }

@@ -171,3 +171,18 @@ fn offer_needs_the_version_that_its_snapshot_is_stored_in() {
     let manifest = Solo::start(1, moved_up, config()).manifest(id(1, 1));
     assert_eq!(Message::Raft(1.into(), Rpc::Offer { manifest, chunk_size: 1 }).version(), 2);
 }
+
+#[test]
+fn operators_change_of_an_address_stands_from_the_moment_that_a_move_is_committed() {
+    for id in [1, 2] {
+        let mut solo = Solo::start(1, with_learner(voters(1), 2), config());
+        solo.joiner.may_move = true;
+        solo.be_told(elsewhere(2), Admission::Moved);
+        solo.operate(Operation::SetMember(MemberChange::new(id).address("alias")));
+        let [.., (_, Admission::Invite { token, .. })] = solo.take_admissions()[..] else {
+            panic!("no invitation")
+        };
+        solo.be_told(peer(id), Admission::Accept { token, profile: profile(id) });
+        assert_eq!((solo.outcome().0, solo.address(id)), (0, "alias"));
+    }
+}

@@ -236,3 +236,14 @@ fn members_request_changes_nothing_and_a_wiped_one_may_come_back_at_a_new_addres
     assert!(solo.log.membership().contains(moved.seat) && solo.address(3) == "elsewhere");
     assert_eq!(solo.log.last().index, 2.into(), "in one step");
 }
+
+#[test]
+fn wiped_member_on_a_release_that_is_too_old_is_told_so() {
+    let moved_up = Membership { versions: Versions { service: 0, stored: 2 }, ..voters(3) };
+    let mut solo = Solo::start(1, moved_up, config()).elected();
+    solo.echoes.remove(&3);
+    solo.pass(T);
+    let asking = envelope(reborn(3), None, Message::Admission(join(&reborn(3))));
+    solo.deliver(on_first_release(asking));
+    assert!(solo.says("node 3 runs a release"));
+}
