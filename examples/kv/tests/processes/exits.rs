@@ -44,3 +44,15 @@ async fn no_end_of_a_node_or_an_offline_command_runs_the_exit_handlers() {
     fs::rename(&node.data_dir, node.data_dir.with_extension("moved")).unwrap();
     expect_exit(node, 4, &["moved"]).await;
 }
+
+#[tokio::test]
+async fn a_node_whose_disk_hangs_still_ends_on_sigterm() {
+    let (mut cluster, host) = one_node().await;
+    host.hang_syncs_past(Some(0));
+    assert_eq!(cluster[1].terminate().await.code(), Some(6));
+    expect_in_log(&cluster[1], "did not close in time").await;
+
+    host.hang_syncs_past(None);
+    cluster[1].start();
+    expect_samples(&cluster[1].api, 0..3).await;
+}

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::OptionFuture;
 
 use super::Driver;
@@ -51,6 +52,7 @@ impl<S: Service> Driver<S> {
         self.ending = true;
         drop(self);
 
+        let mut is_writing = true;
         // Side by side, so that a hung disk does not keep the address in use.
         let close_storage = async {
             let written = OptionFuture::from(write).await.is_none_or(|it| it.is_ok());
@@ -58,6 +60,7 @@ impl<S: Service> Driver<S> {
                 // It holds nothing that was promised to anybody.
                 let _ = storage.write(write).await;
             }
+            is_writing = false;
             storage.close().await;
         };
         let close_machine = async {
@@ -72,6 +75,10 @@ impl<S: Service> Driver<S> {
         };
         let closed =
             tokio::time::timeout(CLOSE_TIMEOUT, catching(ErrorKind::Internal, closing)).await;
+        if is_writing {
+            // Dropping an open storage may wait for its hung write. Closing leaves that to a thread.
+            catching(ErrorKind::Storage, storage.close().map(Ok)).now_or_never();
+        }
         let hung = |_| Err(Error::new(ErrorKind::Timeout, "a backend did not close in time"));
         drop((network, storage));
         shared.end.update(|end| *end = Some(result.and(closed.unwrap_or_else(hung))));
