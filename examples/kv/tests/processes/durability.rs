@@ -12,7 +12,7 @@ use futures::stream::{self, StreamExt};
 use raft_kv::MAX_VALUE_SIZE;
 use raft_kv_rig::{Api, Cluster, Node, encode, eventually};
 
-use crate::support::{RAFT_KV, cluster, expect_samples, files_in, noise, purge_log, write_samples};
+use crate::support::*;
 
 /// Source files from the checkout, this program cut into files, and the extremes of size.
 fn real_files() -> BTreeMap<String, Bytes> {
@@ -47,13 +47,20 @@ async fn expect_on_every_node(cluster: &Cluster, files: &BTreeMap<String, Bytes>
 
 #[tokio::test]
 async fn every_acknowledged_value_survives_a_sigkill_of_all_nodes_under_load() {
-    let mut cluster = cluster(3, "--snapshot-log-size 1MiB").await;
+    const FLAGS: &str = "--snapshot-log-size 1MiB";
+    // Unoptimized and short of CPU, a leader can spend an election timeout on the largest value.
+    let mut cluster = cluster(3, &format!("{FLAGS} {STEADY}")).await;
     let files = real_files();
     assert!(files.len() >= 300);
     let uploads = stream::iter(files.iter().zip(cluster.nodes.iter().cycle()));
     uploads
         .for_each_concurrent(8, async |((key, value), node)| _ = node.api.put(key, value).await)
         .await;
+    expect_synced_on_followers(&cluster).await;
+    for node in &mut cluster.nodes {
+        node.flags.clear();
+        node.with(FLAGS);
+    }
 
     let acknowledged = RefCell::new(files);
     for crash in 0..2 {
