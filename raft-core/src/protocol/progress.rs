@@ -32,6 +32,8 @@ pub struct Progress {
     pub epoch: u64,
     /// `synced` when the epoch began. A rejection below this means that the follower lost data.
     pub synced_at_epoch: Index,
+    /// Where the logs met when a rejection last made the leader send entries again.
+    pub resent_after: Option<Index>,
     /// The last index and size of each message that is not yet synced there.
     window: VecDeque<(Index, usize)>,
     pub in_flight: usize,
@@ -63,6 +65,7 @@ impl Progress {
             synced: Index::default(),
             epoch: 0,
             synced_at_epoch: Index::default(),
+            resent_after: None,
             window: VecDeque::new(),
             in_flight: 0,
             reading_back: false,

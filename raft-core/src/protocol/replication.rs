@@ -173,10 +173,13 @@ impl Protocol {
         if index < progress.synced {
             // Either an acknowledgement overtook this rejection, or the follower lost data.
             progress.restart(Flow::Probe { asked: false }, progress.synced.next());
-        } else if possible == Some(hint) {
+        } else if possible != Some(hint) {
+            progress.restart(Flow::Probe { asked: false }, index.next());
+        } else if progress.resent_after.replace(index) != Some(index) {
             progress.restart(Flow::Stream, index.next());
         } else {
-            progress.restart(Flow::Probe { asked: false }, index.next());
+            // Sending again did not help, so the next try waits for a heartbeat.
+            progress.restart(Flow::Probe { asked: true }, index.next());
         }
     }
 

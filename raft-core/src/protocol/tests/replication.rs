@@ -251,3 +251,15 @@ fn follower_that_still_has_all_that_it_synced_is_not_reported() {
     assert_eq!(solo.progress_of(3).synced, 1.into());
     assert_eq!(solo.problem(), None);
 }
+
+/// As when one entry is of a version that cannot be sent to it.
+#[test]
+fn follower_that_rejects_the_same_entries_again_is_tried_once_a_heartbeat() {
+    let mut solo = leader_with_a_laggard(config());
+    for expected in [vec![(1, 3)], vec![]] {
+        reject(&mut solo, id(2, 1));
+        assert_eq!(appends(&mut solo), expected);
+    }
+    solo.pass(BEAT);
+    assert_eq!(appends(&mut solo), [(1, 0)]);
+}

@@ -43,7 +43,8 @@ fn preferred_node_must_be_steady_for_ten_timeouts_and_is_tried_as_rarely() {
 
 #[test]
 fn preferred_node_may_lag_by_one_timeout_in_syncing_and_two_in_applying() {
-    let lags: [(fn(&mut Echo, bool), u32); 2] =
+    type Lag = fn(&mut Echo, bool);
+    let lags: [(Lag, u32); 2] =
         [(|it, on| it.syncs_nothing = on, 100), (|it, on| it.applies_nothing = on, 200)];
     for (lag, limit) in lags {
         for (millis, is_steady) in [(limit - 40, true), (limit + 40, false)] {
