@@ -138,7 +138,10 @@ impl Protocol {
         self.check_reads_log(seat, profile.wire_versions)?;
         let refuse = |message| Err(Error::new(ErrorKind::Refused, message));
         let (id, membership) = (seat.id, self.log.membership());
-        let mut others = membership.profiles().filter(|(other, _)| other.id != id);
+        // Members that move may swap addresses, with their storage or without.
+        let has_moved =
+            membership.seat(id).is_some() && self.moved_to(seat) == Some(&profile.address);
+        let mut others = membership.profiles().filter(|(other, _)| other.id != id && !has_moved);
         if let Some((other, _)) = others.find(|(_, other)| other.address == profile.address) {
             let (address, other) = (&profile.address, other.id);
             return refuse(format!(

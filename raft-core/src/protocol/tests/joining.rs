@@ -247,3 +247,16 @@ fn wiped_member_on_a_release_that_is_too_old_is_told_so() {
     solo.deliver(on_first_release(asking));
     assert!(solo.says("node 3 runs a release"));
 }
+
+#[test]
+fn wiped_member_may_move_to_another_members_address_but_a_stranger_may_not() {
+    for (id, is_taken_in) in [(2, true), (6, false)] {
+        let mut solo = Solo::leader(5);
+        solo.echoes.retain(|id, _| *id > 3);
+        solo.pass(T);
+        let mover = Peer { address: peer(3).address, ..reborn(id) };
+        solo.be_told(mover.clone(), Admission::Moved);
+        solo.be_told(mover.clone(), join(&mover));
+        assert_eq!(solo.log.membership().contains(mover.seat), is_taken_in);
+    }
+}

@@ -34,9 +34,11 @@ impl Damage {
     }
 
     fn leaves_a_majority(&self, members: &[Member]) -> bool {
-        let voters = || members.iter().filter(|it| it.role == MemberRole::Voter).map(|it| it.id);
+        let seats = || members.iter().filter(|it| it.role == MemberRole::Voter);
+        // A node that lost its storage has a seat but no vote.
+        let voters = || seats().filter(|it| !it.rejoining).map(|it| it.id);
         voters()
-            .any(|hub| 2 * voters().filter(|id| self.linked(hub, *id)).count() > voters().count())
+            .any(|hub| 2 * voters().filter(|id| self.linked(hub, *id)).count() > seats().count())
     }
 
     fn within_two_links(&self, leader: NodeId, members: &[Member]) -> Vec<NodeId> {
