@@ -114,10 +114,11 @@ impl Progress {
         self.round = self.round.max(ack.round);
         self.service_version = ack.service_version;
         self.reported[0] = ack.matched;
-        if ack.synced > self.synced {
-            self.synced = ack.synced;
+        // A snapshot under way is progress that no index shows.
+        if ack.synced > self.synced || matches!(self.flow, Flow::Snapshot { .. }) {
             self.catch_up.moved_at = now;
         }
+        self.synced = self.synced.max(ack.synced);
         while let Some((_, size)) = self.window.pop_front_if(|(last, _)| *last <= self.synced) {
             self.in_flight -= size;
         }
@@ -128,7 +129,6 @@ impl Progress {
         };
         if found_match {
             self.restart(Flow::Stream, ack.matched.next());
-            self.catch_up.moved_at = now;
         }
     }
 

@@ -131,7 +131,7 @@ impl Protocol {
         self.commit >= leader.first_index
     }
 
-    fn confirmed_round(&self, leader: &Leader) -> Round {
+    pub(super) fn confirmed_round(&self, leader: &Leader) -> Round {
         quorum_value(self.log.membership(), |seat| match leader.followers.get(&seat) {
             _ if seat == self.seat() => leader.round,
             Some(progress) => progress.round,

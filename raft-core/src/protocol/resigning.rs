@@ -1,14 +1,18 @@
 //! A leader that is no use leaves by itself, since its heartbeats would keep it in office for ever.
 
+use std::time::Duration;
+
 use super::health::doubled;
 use super::leader::Leader;
 use super::progress::Progress;
 use super::quorum::quorum_value;
-use super::{Protocol, Role};
+use super::{Protocol, Role, Time};
 use crate::ids::Seat;
 
 /// The fewest election timeouts that an entry gets to be committed.
 const LEAST_PATIENCE: u32 = 6;
+/// After how many election timeouts a heartbeat that no quorum has answered is too late.
+const LATE_ROUND: u32 = 4;
 /// The most election timeouts by which a leader may apply a slow command later than a follower.
 const LONGEST_GRACE: u32 = 10;
 
@@ -19,9 +23,11 @@ impl Protocol {
             rare!(QuorumLost);
             tracing::warn!("no majority answers");
             self.end_term();
-        } else if self.is_stuck(leader) {
+        } else if self.is_stuck(leader) || self.is_heard_late(leader) {
             rare!(GaveWay);
-            tracing::warn!("a majority answers but does not get the entries; giving way");
+            tracing::warn!(
+                "a majority answers but gets entries or heartbeats too late; giving way"
+            );
             self.note_gave_way();
             self.end_term();
         } else if let Some(successor) = self.faster_disk(leader) {
@@ -74,12 +80,23 @@ impl Protocol {
             seat == self.seat()
                 || leader.followers.get(&seat).is_some_and(|it| it.matched() >= oldest)
         };
-        // The leader that handed over did better, so more patience would only lengthen the outage.
-        let strikes = if leader.inherited { 0 } else { self.strikes() };
-        let trickles = waited >= doubled(patience, strikes)
+        let trickles = waited >= doubled(patience, self.excuses(leader))
             && !quorum_value(self.log.membership(), has_arrived);
         let is_alone = quorum_value(self.log.membership(), |seat| seat == self.seat());
         (commits_nothing || trickles) && !is_alone
+    }
+
+    /// Reads wait for heartbeats, which may be slow or lost though entries get through.
+    fn is_heard_late(&self, leader: &Leader) -> bool {
+        let confirmed_at = Time(Duration::from_nanos(self.confirmed_round(leader).0));
+        self.now.since(confirmed_at.max(leader.awake_since))
+            >= doubled(LATE_ROUND * self.election_timeout(), self.excuses(leader))
+    }
+
+    /// How often to double the patience with slow links, in case every node's are as slow. A
+    /// leader that handed over did better, so more patience would only lengthen the outage.
+    fn excuses(&self, leader: &Leader) -> u32 {
+        if leader.inherited { 0 } else { self.strikes() }
     }
 
     fn faster_disk(&self, leader: &Leader) -> Option<Seat> {

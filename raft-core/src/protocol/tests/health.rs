@@ -224,3 +224,16 @@ fn leader_with_a_stalled_machine_stays_if_those_ahead_have_stalled_too() {
     solo.pass(T * 15);
     assert!(solo.is_leader());
 }
+
+#[test]
+fn leader_whose_entries_arrive_but_whose_heartbeats_do_not_gives_way() {
+    let mut solo = Solo::leader(3);
+    solo.pass(T * 5);
+    solo.echoes.clear();
+    let leaves = |solo: &mut Solo| {
+        solo.hear(2, Rpc::Ack(Ack::default()));
+        !solo.is_leader()
+    };
+    assert_eq!(solo.until(leaves), 400);
+    assert!(solo.condition().benched);
+}
