@@ -215,3 +215,17 @@ fn source_says_where_the_logs_may_meet_before_it_sends_entries() {
     solo.hear(3, Rpc::FetchRequest { fetch: 5, after: id(2, 2) });
     assert_eq!(solo.take_rpcs(), [(3, entries(5, id(1, 2), Vec::new()))]);
 }
+
+#[test]
+fn fetcher_has_the_sources_term_before_it_takes_any_entry() {
+    let mut solo = Solo::start(1, voters(3), config());
+    let (_, campaign) = solo.next_campaign();
+    solo.hear_in(5, 2, Rpc::Behind { campaign, last: id(5, 3) });
+    let (_, _, fetch) = next_request(&mut solo);
+    let (term, before) = (solo.term(), solo.log().last());
+    assert_eq!(term, 5.into());
+
+    let piece = Piece::Entries { previous: before, batches: vec![noop(6, 2)] };
+    solo.hear_in(6, 2, Rpc::Fetched { fetch, last: id(6, 2), piece });
+    assert_eq!((solo.term(), solo.log().last()), (6.into(), before));
+}
