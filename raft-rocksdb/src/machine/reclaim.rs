@@ -94,7 +94,9 @@ fn look(database: &Database, free_space: impl Fn() -> u64) -> Outcome {
     let steps = step_ends(files);
     let (mut start, mut left, count) = (None, steps.len() as u64, steps.len() as u64);
     for end in steps.into_iter().take_while(|_| !database.is_retired_within(Duration::ZERO)) {
-        if free_space() < kept / count * left + reserve {
+        // `kept` is too low if the deleted values compressed well. A step's input is a sure bound.
+        let read = size_of_files_between(&database.db, start.as_deref(), end.as_deref());
+        if free_space() < read.max(kept / count * left) + reserve {
             return Outcome::NoRoom;
         }
         compact(&database.db, start.as_deref(), end.as_deref());
@@ -118,6 +120,13 @@ fn step_ends(last_level: Vec<LiveFile>) -> Vec<Option<Vec<u8>>> {
     ends.chain([None]).collect()
 }
 
+fn size_of_files_between(db: &DB, start: Option<&[u8]>, end: Option<&[u8]>) -> u64 {
+    let overlaps = |file: &&LiveFile| {
+        file.end_key.as_deref() >= start && (end.is_none() || file.start_key.as_deref() <= end)
+    };
+    db.live_files().unwrap_or_default().iter().filter(overlaps).map(|file| file.size as u64).sum()
+}
+
 /// A failure is left to RocksDB, which treats it as that of any other compaction.
 fn compact(db: &DB, start: Option<&[u8]>, end: Option<&[u8]>) {
     let mut options = CompactOptions::default();
@@ -139,7 +148,7 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     #[test]
-    fn it_waits_for_room_for_the_values_that_are_kept() -> Result<(), BoxError> {
+    fn it_waits_for_room_for_what_a_step_rewrites() -> Result<(), BoxError> {
         let (folder, settings) =
             (tempfile::tempdir()?, RocksOptions::new().memory_budget(28 << 20));
         let database = Database::create(Workspace::claim(folder.path(), &settings)?.0)?;
@@ -153,12 +162,12 @@ mod tests {
             Ok(())
         })?;
 
-        // 6 MiB are kept, and the write buffers may need 12.
-        assert_eq!(look(&database, || 16 * MIB), Outcome::NoRoom);
+        // The step reads 20 MiB, and the write buffers may need 12.
+        assert_eq!(look(&database, || 31 * MIB), Outcome::NoRoom);
         assert!(database.size() > Some(20 * MIB));
-        assert_eq!(look(&database, || 20 * MIB), Outcome::Compacted);
+        assert_eq!(look(&database, || 33 * MIB), Outcome::Compacted);
         assert!(database.size() < Some(7 * MIB));
-        assert_eq!(look(&database, || 20 * MIB), Outcome::NotDue);
+        assert_eq!(look(&database, || 33 * MIB), Outcome::NotDue);
         Ok(())
     }
 }

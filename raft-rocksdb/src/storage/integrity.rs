@@ -19,9 +19,15 @@ use crate::folder;
 
 /// Holds the name and size that the MANIFEST had at the last clean close.
 const SEAL: &str = "SEALED";
+/// Exists while memory has the only copy of a deleted WAL's writes.
+const RESCUE: &str = "RESCUING";
 
 /// Changes nothing unless the database is sound but for a torn last write in its newest WAL.
 pub(super) fn check_and_trim(database: &Path) -> Result<()> {
+    if database.join(RESCUE).exists() {
+        let cause = "a write-ahead file (*.log) was deleted before its writes could be saved";
+        return Err(damaged(database, cause));
+    }
     let (name, manifest) = current_manifest(database)?;
     let size = fs::metadata(&manifest).at(&manifest)?.len();
     if sealed_size(database, &name).is_some_and(|sealed| size < sealed) {
@@ -59,6 +65,17 @@ fn truncate(file: &Path, size: usize) -> io::Result<()> {
     let file = File::options().write(true).open(file)?;
     file.set_len(size as u64)?;
     file.sync_all()
+}
+
+/// Keeps the database from opening until `save` has succeeded. Saving begins a new WAL, which after
+/// a crash would hide that one is missing.
+pub(super) fn rescue(database: &Path, save: impl FnOnce() -> Result<()>) -> Result<()> {
+    let mark = database.join(RESCUE);
+    // With no mark, saving is still the only way to keep the writes.
+    let _ = File::create(&mark).at(&mark).and_then(|_| folder::sync(database));
+    save()?;
+    if_present(fs::remove_file(&mark)).at(&mark)?;
+    folder::sync(database)
 }
 
 /// Needs no sync: a MANIFEST only grows, so an older, partial or missing seal refuses nothing.

@@ -183,19 +183,20 @@ impl Log {
 
     /// Fails if the database was deleted. Call it only from the thread that writes.
     ///
-    /// If just the WAL was, memory has the only copy of its writes, and stopping would lose them. A
+    /// If just a WAL was, memory has the only copy of its writes, and stopping would lose them. A
     /// flush saves them, and begins a new WAL if the old one is not empty.
     pub fn check_files(&self) -> Result<()> {
-        if self.presence.has_wal()? {
+        if self.presence.has_wals(&self.db)? {
             return Ok(());
         }
         let mut filler = WriteBatch::default();
         filler.delete_cf(&self.family(META), meta_key(NOTHING));
-        let saved = self.write_synced(filler).and_then(|()| self.flush());
-        self.presence.has_wal().and(saved)?;
+        let saved =
+            integrity::rescue(&self.path, || self.write_synced(filler).and_then(|()| self.flush()));
+        self.presence.has_wals(&self.db).and(saved)?;
         tracing::error!(
             folder = ?self.path,
-            "the *.log file was deleted; its writes are saved, but a crash before now would have \
+            "a *.log file was deleted; its writes are saved, but a crash before now would have \
              lost them. These files are data, so keep clean-up scripts away from them"
         );
         Ok(())
@@ -231,5 +232,93 @@ impl Log {
     fn decode_index(&self, bytes: &[u8]) -> Result<Index> {
         let bytes = bytes.try_into().map_err(|_| damaged(&self.path, "an index is malformed"))?;
         Ok(Index::new(u64::from_be_bytes(bytes)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use raft_core::{BoxError, ErrorKind};
+
+    use super::*;
+    use crate::RocksOptions;
+    use crate::error::if_present;
+
+    /// Dropping a log seals nothing, so it is like a crash.
+    fn open(path: &Path) -> Result<Log> {
+        Log::open(path.to_owned(), &RocksOptions::new().for_log()?)
+    }
+
+    fn with_a_vote_and_a_record(path: &Path) -> Result<Log> {
+        Log::create(path, &RocksOptions::new().for_log()?)?;
+        let (log, mut write) = (open(path)?, LogWrite::default());
+        write.state = Some("vote".into());
+        log.write(&write)?;
+        append(&log, 1)?;
+        Ok(log)
+    }
+
+    fn append(log: &Log, index: u64) -> Result<()> {
+        let mut write = LogWrite::default();
+        write.records.push(Record::new(Index::new(index), "record".into()));
+        log.write(&write)?;
+        log.check_files()
+    }
+
+    fn newest(path: &Path, pattern: &str) -> Result<PathBuf, BoxError> {
+        let names = folder::names_in(path)?.into_iter();
+        let name = names.filter(|name| name.to_string_lossy().contains(pattern)).max();
+        Ok(path.join(name.ok_or("no such file")?))
+    }
+
+    #[test]
+    fn a_crash_while_a_deleted_wal_is_saved_is_refused() -> Result<(), BoxError> {
+        let folder = tempfile::tempdir()?;
+        let path = folder.path().join("log");
+        let log = with_a_vote_and_a_record(&path)?;
+        let (wal, manifest) = (newest(&path, ".log")?, newest(&path, "MANIFEST")?);
+        let recorded = fs::read(&manifest)?;
+        fs::remove_file(&wal)?;
+
+        // The flush begins a new WAL, but makes no table and records nothing.
+        let tables = || (0..100).map(|number| path.join(format!("{number:06}.sst")));
+        tables().try_for_each(fs::create_dir)?;
+        log.check_files().unwrap_err();
+        drop(log);
+        tables().try_for_each(fs::remove_dir)?;
+        fs::write(manifest, recorded)?;
+        assert!(newest(&path, ".log")? > wal);
+
+        for _ in 0..2 {
+            assert_eq!(open(&path).err().map(|error| error.kind()), Some(ErrorKind::Corrupt));
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn an_older_wal_is_saved_only_if_it_is_still_needed() -> Result<(), BoxError> {
+        for needed in [true, false] {
+            let folder = tempfile::tempdir()?;
+            let path = folder.path().join("log");
+            let log = with_a_vote_and_a_record(&path)?;
+            let older = newest(&path, ".log")?;
+            log.db.flush()?;
+            if !needed {
+                log.db.flush_cf(&log.family(META))?;
+            }
+            append(&log, 2)?;
+            let newer = newest(&path, ".log")?;
+            if_present(fs::remove_file(older))?;
+            log.check_files()?;
+            let current = newest(&path, ".log")?;
+            assert_eq!(current != newer, needed, "a rescue begins a new WAL");
+            append(&log, 3)?;
+            assert_eq!(newest(&path, ".log")?, current, "one rescue is enough");
+
+            drop(log);
+            let log = open(&path)?;
+            assert_eq!(log.load()?.state, Some("vote".into()));
+            assert_eq!(log.read(Index::new(1), usize::MAX)?.len(), 3);
+        }
+        Ok(())
     }
 }

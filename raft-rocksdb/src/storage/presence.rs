@@ -3,12 +3,15 @@
 //! Writes to an open file go on succeeding after it is deleted, so RocksDB reports nothing until it
 //! needs a new file. Each of those writes would be acknowledged, and gone at the next start.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use raft_core::{Error, ErrorKind, Result};
+use rocksdb::DB;
+use rocksdb::properties::MIN_LOG_NUMBER_TO_KEEP;
 
 use super::integrity::wal_number;
 use crate::error::{At, if_present};
@@ -25,7 +28,8 @@ pub(super) struct Presence {
 #[derive(Default)]
 struct Seen {
     modified: Option<SystemTime>,
-    newest_wal: u64,
+    /// The write-ahead files that have been listed, and may still be needed.
+    wals: BTreeSet<u64>,
 }
 
 impl Presence {
@@ -47,15 +51,15 @@ impl Presence {
         }
     }
 
-    /// Whether the write-ahead file is there, which a script may take for old diagnostics. It fails
-    /// if more is gone.
-    pub fn has_wal(&self) -> Result<bool> {
+    /// Whether the write-ahead files are there, which a script may take for old diagnostics. It
+    /// fails if more is gone.
+    pub fn has_wals(&self, db: &DB) -> Result<bool> {
         self.has_changed()?;
         // One listing can miss both files while RocksDB goes from one to the next.
-        if matches!(self.lists_wal(), Ok(true)) { Ok(true) } else { self.lists_wal() }
+        if matches!(self.lists_wals(db), Ok(true)) { Ok(true) } else { self.lists_wals(db) }
     }
 
-    fn lists_wal(&self) -> Result<bool> {
+    fn lists_wals(&self, db: &DB) -> Result<bool> {
         // A listing also fails for lack of a descriptor, which says nothing about the files.
         let Ok(names) = folder::names_in(&self.path) else { return Ok(true) };
         for vital in ["CURRENT", "MANIFEST"] {
@@ -63,10 +67,14 @@ impl Presence {
                 return Err(self.gone(&format!("the {vital} file in ")));
             }
         }
-        let mut seen = self.seen.lock();
-        let newest = names.iter().filter_map(|name| wal_number(Path::new(name))).max();
-        let newest = newest.filter(|number| *number >= seen.newest_wal);
-        Ok(newest.inspect(|number| seen.newest_wal = *number).is_some())
+        let listed: BTreeSet<_> =
+            names.iter().filter_map(|name| wal_number(Path::new(name))).collect();
+        // After the listing, so that it accounts for every file that RocksDB removed itself.
+        let oldest_needed = db.property_int_value(MIN_LOG_NUMBER_TO_KEEP).at(&self.path)?;
+        let wals = &mut self.seen.lock().wals;
+        wals.extend(&listed);
+        wals.retain(|number| Some(*number) >= oldest_needed);
+        Ok(!wals.is_empty() && wals.is_subset(&listed))
     }
 
     fn gone(&self, part: &str) -> Error {
