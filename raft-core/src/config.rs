@@ -16,7 +16,8 @@ pub(crate) const MAX_COMMAND_SIZE: u64 = 16 * MIB;
 ///
 /// Each setter has the name of its serde key. In a file, durations are text such as `"150ms"`,
 /// and sizes are a number of bytes or text such as `"64MiB"`. Unknown keys are refused. The
-/// defaults of `max_queue_size` and `log_cache_size` are [less in a small container][small].
+/// defaults of `max_queue_size`, `log_cache_size` and `event_history_size` are
+/// [less in a small container][small].
 ///
 /// [small]: fit_to_memory_limit
 ///
@@ -48,6 +49,7 @@ pub struct Config {
     pub(crate) session_timeout: Span,
     pub(crate) max_sessions: u32,
     pub(crate) session_cache_size: Size,
+    pub(crate) event_history_size: Size,
 }
 
 impl Default for Config {
@@ -69,6 +71,7 @@ impl Default for Config {
             session_timeout: Duration::from_secs(90).into(),
             max_sessions: 65_536,
             session_cache_size: Size(32 * MIB),
+            event_history_size: Size(fit_to_memory_limit(32 * MIB)),
         }
     }
 }
@@ -93,7 +96,8 @@ impl Config {
         /// the default is a fifth.
         heartbeat: Duration as Some;
         /// How long a write may take, the wait for a leader included. For a read it bounds each
-        /// wait before the query runs, but not the query itself. Default 5 s.
+        /// wait before the query runs, but not the query itself, as a
+        /// [call's timeout](crate::Raft::with_call_timeout) does. Default 5 s.
         request_timeout: Duration;
         /// How long a membership change may take, a new member's catching up included.
         /// Default 10 min.
@@ -131,6 +135,9 @@ impl Config {
         /// How many bytes of responses all client sessions keep. The value of the node that last
         /// opened a session holds for the cluster. Default 32 MiB.
         session_cache_size: u64;
+        /// How many bytes of [events](crate::Emits) this node keeps for subscribers that lag or
+        /// resume. Each counts 96 bytes more than its encoding. Default 32 MiB.
+        event_history_size: u64;
     }
 
     /// Checks the settings, as starting a node does.
@@ -157,7 +164,8 @@ impl Config {
         within("max_clock_drift", self.max_clock_drift, 0.0, 1.0)?;
         within("session_timeout", self.session_timeout, millis(100), month)?;
         within("max_sessions", self.max_sessions, 1, u32::MAX)?;
-        within("session_cache_size", self.session_cache_size, byte, huge)
+        within("session_cache_size", self.session_cache_size, byte, huge)?;
+        within("event_history_size", self.event_history_size, byte, huge)
     }
 
     pub(crate) fn heartbeat_interval(&self) -> Duration {

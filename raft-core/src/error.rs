@@ -70,6 +70,10 @@ pub enum ErrorKind {
     Internal,
     /// Credentials are missing or wrong, or do not allow the call.
     Unauthorized,
+    /// The node no longer has the events that follow this cursor.
+    TooOld,
+    /// An earlier command of the ordered session has not been applied yet.
+    OutOfOrder,
 }
 
 impl Error {
@@ -108,7 +112,10 @@ impl Error {
     /// Whether the cause may pass by itself, so that a later try or another node can succeed.
     pub fn is_transient(&self) -> bool {
         use ErrorKind::*;
-        matches!(self.kind, Overloaded | NoLeader | LeaderChanged | Timeout | Stopped | Network)
+        matches!(
+            self.kind,
+            Overloaded | NoLeader | LeaderChanged | Timeout | Stopped | Network | OutOfOrder
+        )
     }
 
     /// The leader at the time of the failure, where known.
@@ -195,6 +202,8 @@ impl ErrorKind {
             Self::Network => "network",
             Self::Internal => "internal",
             Self::Unauthorized => "unauthorized",
+            Self::TooOld => "too_old",
+            Self::OutOfOrder => "out_of_order",
         }
     }
 }

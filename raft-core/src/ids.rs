@@ -156,7 +156,7 @@ impl<'de> Deserialize<'de> for DatabaseId {
 }
 
 /// A value, with the place in the log that it belongs to.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Indexed<T> {
     /// A command's response or a query's answer.
@@ -164,11 +164,29 @@ pub struct Indexed<T> {
     /// For a write, its entry. For a read, an index that covers all that the read saw. Pass it
     /// to [`Consistency::Stale`](crate::Consistency::Stale) to never read anything older.
     pub index: Index,
+    /// For a read, an entry that its answer surely includes. [Subscribe](crate::Raft::subscribe)
+    /// after it to miss no later change; the first few may be in the answer already. It is 0 for a
+    /// write, and equality ignores it.
+    pub cursor: Index,
 }
 
 impl<T> Indexed<T> {
     /// Pairs a value with its index.
     pub fn new(value: T, index: Index) -> Self {
-        Self { value, index }
+        Self { value, index, cursor: Index::default() }
+    }
+
+    /// Sets the cursor.
+    #[must_use]
+    pub fn with_cursor(self, cursor: Index) -> Self {
+        Self { cursor, ..self }
     }
 }
+
+impl<T: PartialEq> PartialEq for Indexed<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.value == other.value && self.index == other.index
+    }
+}
+
+impl<T: Eq> Eq for Indexed<T> {}

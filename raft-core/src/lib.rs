@@ -1,9 +1,9 @@
 //! A complete Raft node for async Rust. Write `apply`, pick a storage and a network, and you have
 //! a replicated service.
 //!
-//! - [`Raft`] is the running node: writes, reads and client sessions. Through [`Node`] it has
+//! - [`Raft`] is the running node: writes, reads, watches and sessions. Through [`Node`] it has
 //!   status, membership, snapshots and backups.
-//! - [`Service`] names your command and query types.
+//! - [`Service`] names your command and query types, and [`Emits`] your events.
 //! - [`StateMachine`], [`RaftStorage`] and [`RaftNetwork`] are the backends. `raft-memstore`,
 //!   `raft-rocksdb` and `raft-http` have them ready-made.
 //! - [`offline`] restores backups, recovers from the loss of a majority, and lists a log.
@@ -76,9 +76,11 @@ macro_rules! example {
 mod backup;
 mod config;
 mod container;
+mod context;
 mod digest;
 pub mod encoding;
 mod error;
+mod events;
 #[cfg(test)]
 mod fixtures;
 mod format;
@@ -106,9 +108,11 @@ pub use futures::Stream;
 pub use backup::{Backup, BackupInfo};
 pub use config::Config;
 pub use container::fit_to_memory_limit;
+pub use context::{Context, LogTime};
 pub use digest::{Digest, DigestFuture, Verification};
 pub use error::{BoxError, Error, ErrorKind, Result};
-pub use handle::{Builder, Node, OpenedSession, Raft, Session, SessionHost, Statuses};
+pub use events::{Emits, EventPage};
+pub use handle::{Builder, Changes, Node, OpenedSession, Raft, Session, SessionHost, Statuses};
 pub use ids::{DatabaseId, Index, Indexed, NodeId, SessionId, SnapshotId, Term};
 pub use link::{Lane, Link};
 pub use metrics::{Histogram, Metrics};
@@ -116,7 +120,7 @@ pub use network::{Endpoint, RaftNetwork};
 pub use request::{Consistency, MemberChange, RequestId};
 pub use service::Service;
 pub use snapshot::{PartName, Restored, Snapshot, StoredPart, StoredSnapshot};
-pub use state_machine::{Context, StateMachine};
+pub use state_machine::{InPlace, StateMachine};
 pub use status::{Election, FencingToken, FollowerStatus, Member, MemberRole, Role, Status};
 pub use storage::{LogWrite, RaftStorage, Record, StorageUsage, Stored};
 

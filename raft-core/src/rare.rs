@@ -33,6 +33,7 @@ mod counting {
         SessionReplay, SessionExpiry, ResponseForgotten, DifferenceFound,
         MovedUp, MajorityLeft, GaveWay, StalledMachineHandOver, LeftUncommitted,
         EntriesFetched, SnapshotFetched, Relayed, DirectAgain, MoveRecorded, PartLinked,
+        DeadlineFired, CursorTooOld, OutOfOrder, Resumed, ResumedAhead, SnapshotLent, PublishedFirst,
     }
 
     thread_local! {

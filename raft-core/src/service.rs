@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{BoxError, encoding};
+use crate::{BoxError, SessionId, encoding};
 
 /// Names the types of a replicated service. It has no behaviour, so a remote client can share
 /// it without linking the state machine.
@@ -103,6 +103,23 @@ pub trait Service: Send + Sync + 'static {
     /// The lowest [`VERSION`](Self::VERSION) that applies `command` as this one does.
     fn version_needed(_command: &Self::Command) -> u32 {
         0
+    }
+
+    /// The [stored version](crate::Status::stored_version) that the cluster must move up to before
+    /// `command` enters the log. The call is refused while a member's release lacks it.
+    ///
+    /// Return 2 for a command that sets a deadline, to have it refused if that could not fire. For
+    /// commands that arrive together with a new release of this library, it can replace `VERSION`,
+    /// and allows a rollback until the first is used.
+    fn stored_version_needed(_command: &Self::Command) -> u8 {
+        1
+    }
+
+    /// A client session, other than its sender's, that `command` ties something to. If that has
+    /// ended by the command's place in the log, the command is not applied, and its caller gets
+    /// [`SessionExpired`](crate::ErrorKind::SessionExpired). It needs stored version 2.
+    fn session_needed(_command: &Self::Command) -> Option<SessionId> {
+        None
     }
 
     /// Encodes a command for the log.

@@ -1,10 +1,11 @@
 //! What a node needs from the state that it replicates.
 
-use std::time::{Duration, SystemTime};
-
 use async_trait::async_trait;
+use bytes::Bytes;
 
-use crate::{BoxError, DigestFuture, Index, Service, SessionId, Snapshot, StoredSnapshot};
+use crate::{
+    BoxError, Context, DigestFuture, LogTime, Service, SessionId, Snapshot, StoredSnapshot,
+};
 
 /// The replicated state. Most services use `InMemory` from `raft-memstore` or
 /// `RocksStateMachine` from `raft-rocksdb`, and write only their logic.
@@ -13,12 +14,13 @@ use crate::{BoxError, DigestFuture, Index, Service, SessionId, Snapshot, StoredS
 ///
 /// - It is deterministic: the same commands give the same state and responses on every node,
 ///   however they are cut into batches. Take the time from [`Context`], never from a clock.
-/// - `restore`, `apply`, `end_session`, `snapshot` and `digest` are called one at a time, in log
-///   order, and `restore` comes first. `query` and `size` may run alongside any except `restore`.
+/// - Methods are called one at a time, in log order, and `restore` comes first. Only `query` and
+///   `size` may run alongside others, and not alongside `restore`.
 /// - `restore` comes again whenever a snapshot arrives from the leader, perhaps while the parts of
 ///   an earlier `snapshot` are still being read. Those must stay as they were.
 /// - A query sees whole commands only, and at least those of every `apply` that has returned.
-/// - Nothing needs to be durable. Every start restores the latest snapshot and replays the log.
+/// - Nothing needs to be durable. Every start restores the latest snapshot and replays the log,
+///   unless the state resumes [`InPlace`].
 /// - An error or a panic stops the node. A command that the service rejects is no error: say so in
 ///   its response. An [`Error`](crate::Error) of kind `Storage` or `Corrupt` keeps its kind; any
 ///   other error of `query` fails that query alone.
@@ -55,6 +57,24 @@ pub trait StateMachine: Send + Sync + 'static {
         Ok(())
     }
 
+    /// The earliest time at which the state needs [`on_deadline`](Self::on_deadline). It must
+    /// follow from the state alone. The node asks after every change, so have the answer ready.
+    ///
+    /// The first deadline moves the cluster up to [stored version](crate::Status::stored_version)
+    /// 2. While a member holds that back, none fires, and the leader's status says so.
+    fn next_deadline(&self) -> Option<LogTime> {
+        None
+    }
+
+    /// Learns that the log's time has passed the next deadline. Handle all that are due by
+    /// [`Context::log_time`], or some: it is called again, up to 100 times a second.
+    ///
+    /// The leader logs an entry for this, so it comes at the same place on every node, on an idle
+    /// cluster too. It is never early. A command may come first though its time is later.
+    async fn on_deadline(&self, _context: Context) -> Result<(), BoxError> {
+        Ok(())
+    }
+
     /// Answers from the current state.
     async fn query(
         &self,
@@ -87,46 +107,40 @@ pub trait StateMachine: Send + Sync + 'static {
         Ok(None)
     }
 
+    /// Returns `Some(self)` if the state resumes in place. The answer never changes.
+    fn in_place(&self) -> Option<&dyn InPlace> {
+        None
+    }
+
     /// Waits for work under way and releases locks, within 10 s. It is the last call, and also
     /// comes after an error, or with no `restore` before it.
     async fn close(&self) {}
 }
 
-/// What the log says about a command. It is the same on every node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Context {
-    index: Index,
-    unix_millis: u64,
-    session: Option<SessionId>,
-}
+/// A state on disk that a start takes up where it is, instead of restoring a snapshot (§5.2).
+///
+/// The node takes a checkpoint every ten election timeouts while commands arrive, and purges its
+/// log behind that. It asks for a [`snapshot`](StateMachine::snapshot) only for a follower or a
+/// backup. **The state's files are then the only copy on this node**, as precious as its storage,
+/// and the first release cannot open that storage.
+///
+/// # Contract
+///
+/// - Both methods are called one at a time with `apply` and the rest. `resume` comes first.
+/// - Nothing applied after a checkpoint survives a crash or `close`. One long transaction from
+///   checkpoint to checkpoint achieves that.
+/// - `restore` removes the checkpoint, even if the snapshot's parts hold one. After a crash in the
+///   middle of it, `resume` finds the old checkpoint with its state, or none.
+/// - A checkpoint comes right before each `snapshot`, and no other until its parts have been read.
+#[async_trait]
+pub trait InPlace: Send + Sync {
+    /// Makes the state durable together with `mark`, in one atomic step. The mark names the last
+    /// entry and holds the client sessions, so it may have many megabytes.
+    async fn checkpoint(&self, mark: Bytes) -> Result<(), BoxError>;
 
-impl Context {
-    /// A context for testing a state machine without a node.
-    pub fn new(index: Index, unix_millis: u64, session: Option<SessionId>) -> Self {
-        Self { index, unix_millis, session }
-    }
-
-    /// The entry's place in the log. Each command has a greater index than the one before, with
-    /// gaps where the node has its own entries.
-    pub fn index(&self) -> Index {
-        self.index
-    }
-
-    /// The leader's wall clock when it took the entry, to the millisecond. It can go backwards.
-    pub fn time(&self) -> SystemTime {
-        let since_epoch = Duration::from_millis(self.unix_millis);
-        SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH)
-    }
-
-    /// [`time`](Self::time), in milliseconds since 1970.
-    pub fn unix_millis(&self) -> u64 {
-        self.unix_millis
-    }
-
-    /// The client session that sent the command, if any.
-    pub fn session(&self) -> Option<SessionId> {
-        self.session
-    }
+    /// Goes back to the last checkpoint, and returns its mark. If there is none, it returns `None`
+    /// and `restore` follows.
+    async fn resume(&self) -> Result<Option<Bytes>, BoxError>;
 }
 
 #[async_trait]
@@ -146,6 +160,14 @@ impl<T: StateMachine + ?Sized> StateMachine for Box<T> {
 
     async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
         (**self).end_session(context, session).await
+    }
+
+    fn next_deadline(&self) -> Option<LogTime> {
+        (**self).next_deadline()
+    }
+
+    async fn on_deadline(&self, context: Context) -> Result<(), BoxError> {
+        (**self).on_deadline(context).await
     }
 
     async fn query(
@@ -169,6 +191,10 @@ impl<T: StateMachine + ?Sized> StateMachine for Box<T> {
 
     async fn size(&self) -> Result<Option<u64>, BoxError> {
         (**self).size().await
+    }
+
+    fn in_place(&self) -> Option<&dyn InPlace> {
+        (**self).in_place()
     }
 
     async fn close(&self) {

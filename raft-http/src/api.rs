@@ -4,9 +4,11 @@
 //! is refused, so that nothing is done in part.
 
 use std::str::FromStr;
+use std::time::Duration;
 
+use bytes::Bytes;
 use hyper::HeaderMap;
-use raft_core::{DatabaseId, Index, NodeId, SessionId, Term};
+use raft_core::{DatabaseId, Index, NodeId, RequestId, SessionId, Term};
 use serde::{Deserialize, Serialize};
 
 use crate::ApiError;
@@ -42,8 +44,20 @@ pub(crate) const CONFIRMED: &str = "raft-confirmed";
 pub(crate) const SERVICE_VERSION: &str = "raft-service-version";
 pub(crate) const CONSISTENCY: &str = "raft-consistency";
 pub(crate) const INDEX: &str = "raft-index";
+pub(crate) const CURSOR: &str = "raft-cursor";
+/// Stands for a query's answer. In a request, the answer waits until it is another.
+pub(crate) const ANSWER_TAG: &str = "raft-answer-tag";
 /// The version of the last [`View`] that a client got. The answer waits for another.
 pub(crate) const KNOWN_VIEW: &str = "raft-known-view";
+
+/// How long a request for events or another answer waits. A client begins to suspect its node after
+/// a second, and an idle watch must not make it ask every member.
+pub(crate) const POLL: Duration = Duration::from_millis(800);
+
+/// The body of `propose-in-order`, in postcard.
+pub(crate) type Group = Vec<(RequestId, Bytes)>;
+/// Its answer: for each command the index and response, or the status and body of an error.
+pub(crate) type GroupResults = Vec<Result<(Index, Bytes), (u16, Bytes)>>;
 
 pub(crate) fn header<T: FromStr>(headers: &HeaderMap, name: &str) -> Result<Option<T>, ApiError> {
     let mut values = headers.get_all(name).iter();

@@ -3,7 +3,7 @@
 //! - [`HttpNetwork`] carries a node's frames. It listens by itself, or is mounted in your server.
 //! - [`Server`] answers the admin routes, the metrics and the status page. Your own routes can be
 //!   [attached](Server::attach) to it, and answer with [`ApiError`] and [`json_response`].
-//! - [`Client`] calls a cluster from another process, with exactly-once writes.
+//! - [`Client`] calls a cluster from another process, with exactly-once writes and watches.
 //! - [`Admin`] operates one from another process, as `raftctl` does.
 //! - [`Credentials`] and [`Limits`] keep strangers and overload out.
 //!

@@ -22,6 +22,7 @@ use crate::text::misconfigured;
 pub struct Limits {
     pub(crate) max_connections: usize,
     pub(crate) max_requests: usize,
+    pub(crate) max_streams: usize,
     pub(crate) max_body_size: usize,
     pub(crate) body_memory: usize,
     pub(crate) answer_memory: usize,
@@ -36,6 +37,7 @@ impl Default for Limits {
         Self {
             max_connections: 4096,
             max_requests: 16_384,
+            max_streams: 2048,
             max_body_size: 16 << 20,
             body_memory: 64 << 20,
             answer_memory: 128 << 20,
@@ -64,6 +66,12 @@ impl Limits {
     /// More get 503. Default 16,384.
     pub fn max_requests(self, max_requests: usize) -> Self {
         Self { max_requests, ..self }
+    }
+
+    /// How many responses from [`Server::admit_stream`](crate::Server::admit_stream) may be open at
+    /// once. More get 503. Over HTTP/1.1 each also takes a connection. Default 2,048.
+    pub fn max_streams(self, max_streams: usize) -> Self {
+        Self { max_streams, ..self }
     }
 
     /// The largest request body, in bytes. A larger one gets 413. Default 16 MiB.
@@ -115,6 +123,7 @@ impl Limits {
         let counts = [
             ("max_connections", self.max_connections, 1),
             ("max_requests", self.max_requests, 1),
+            ("max_streams", self.max_streams, 1),
             ("max_body_size", self.max_body_size, 1),
             ("body_memory", self.body_memory, self.max_body_size),
             ("answer_memory", self.answer_memory, 1),

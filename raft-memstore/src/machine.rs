@@ -4,10 +4,11 @@ use std::panic::{AssertUnwindSafe, RefUnwindSafe, UnwindSafe, catch_unwind, resu
 use std::sync::{Arc, OnceLock};
 use std::{fmt, mem};
 
+use parking_lot::Mutex;
 use raft_core::encoding::WrittenState;
 use raft_core::{
-    BoxError, Context, Digest, DigestFuture, PartName, Restored, Service, SessionId, Snapshot,
-    StateMachine, StoredSnapshot, async_trait,
+    BoxError, Context, Digest, DigestFuture, LogTime, PartName, Restored, Service, SessionId,
+    Snapshot, StateMachine, StoredSnapshot, async_trait,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -59,6 +60,16 @@ pub trait State: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Learns that a client session was closed or has expired. The context's index may also be
     /// that of the command before.
     fn end_session(&mut self, _context: Context, _session: SessionId) {}
+
+    /// The earliest time at which the state needs [`on_deadline`](Self::on_deadline). It is asked
+    /// after every change, so keep it cheap. See [`StateMachine::next_deadline`].
+    fn next_deadline(&self) -> Option<LogTime> {
+        None
+    }
+
+    /// Handles the deadlines that are due by [`Context::log_time`]. See
+    /// [`StateMachine::on_deadline`].
+    fn on_deadline(&mut self, _context: Context) {}
 }
 
 /// A [`StateMachine`] that keeps a [`State`] in memory.
@@ -74,6 +85,7 @@ pub struct InMemory<T> {
     initial: T,
     current: Arc<Guarded<T>>,
     size: Arc<Size>,
+    deadline: Mutex<Option<LogTime>>,
 }
 
 // A panic marks the state as torn, so nobody sees what it left.
@@ -85,7 +97,21 @@ impl<T: State> InMemory<T> {
     /// same value, on every start.
     #[must_use]
     pub fn new(initial: T) -> Self {
-        Self { current: Guarded::new(initial.clone()), initial, size: Arc::default() }
+        let (current, deadline) = (Guarded::new(initial.clone()), Mutex::default());
+        Self { current, initial, size: Arc::default(), deadline }
+    }
+
+    async fn change<R: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut T) -> R + Send + 'static,
+    ) -> Result<R, BoxError> {
+        let changed = self.current.write(|state| (change(state), state.next_deadline())).await?;
+        Ok(self.note_deadline(changed))
+    }
+
+    fn note_deadline<R>(&self, (result, deadline): (R, Option<LogTime>)) -> R {
+        *self.deadline.lock() = deadline;
+        result
     }
 }
 
@@ -137,11 +163,21 @@ impl<T: State> StateMachine for InMemory<T> {
         batch: Batch<T>,
     ) -> Result<Vec<<T::Service as Service>::Response>, BoxError> {
         let variants = Variants::of(batch.iter().map(|(_, command)| command));
-        self.current.apply(variants, batch.len(), |state| apply_all(state, batch)).await
+        let count = batch.len();
+        let apply = |state: &mut T| (apply_all(state, batch), state.next_deadline());
+        Ok(self.note_deadline(self.current.apply(variants, count, apply).await?))
     }
 
     async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
-        self.current.write(move |state| state.end_session(context, session)).await
+        self.change(move |state| state.end_session(context, session)).await
+    }
+
+    fn next_deadline(&self) -> Option<LogTime> {
+        *self.deadline.lock()
+    }
+
+    async fn on_deadline(&self, context: Context) -> Result<(), BoxError> {
+        self.change(move |state| state.on_deadline(context)).await
     }
 
     async fn query(
@@ -171,7 +207,7 @@ impl<T: State> StateMachine for InMemory<T> {
             }
             None => self.initial.clone(),
         };
-        let replaced = self.current.write(|state| mem::replace(state, restored)).await?;
+        let replaced = self.change(|state| mem::replace(state, restored)).await?;
         blocking(move || {
             drop(replaced);
             Ok(())

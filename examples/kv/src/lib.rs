@@ -7,6 +7,7 @@
 //! What stays compatible is their encoding, and the program's flags and routes.
 
 mod codec;
+mod lifetimes;
 mod memory;
 mod service;
 mod store;
@@ -16,6 +17,6 @@ pub use memory::MemoryStore;
 pub use service::Kv;
 pub use store::Store;
 pub use types::{
-    Action, Answer, Command, Condition, Entry, MAX_KEY_SIZE, MAX_VALUE_SIZE, Outcome, Query,
-    Versions,
+    Action, Answer, Change, Command, Condition, Entry, Lifetime, MAX_KEY_SIZE, MAX_VALUE_SIZE,
+    Outcome, Query, Versions,
 };

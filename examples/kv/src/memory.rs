@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Bound;
 
 use bytes::Bytes;
-use raft_core::Context;
+use raft_core::{Context, LogTime, SessionId};
 use raft_memstore::State;
 use raft_rocksdb::{Entries, Logic, ReadKeys, WriteKeys};
 use rpds::RedBlackTreeMapSync;
@@ -28,6 +28,18 @@ impl State for MemoryStore {
 
     fn query(&self, query: Query) -> Answer {
         Store.query(self, &query).expect(INFALLIBLE)
+    }
+
+    fn end_session(&mut self, context: Context, session: SessionId) {
+        Store.end_session(self, context, session).expect(INFALLIBLE);
+    }
+
+    fn next_deadline(&self) -> Option<LogTime> {
+        Store.next_deadline(self).expect(INFALLIBLE)
+    }
+
+    fn on_deadline(&mut self, context: Context) {
+        Store.on_deadline(self, context).expect(INFALLIBLE);
     }
 }
 

@@ -1,7 +1,9 @@
 //! Commands, queries and their results.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use raft_core::Index;
+use raft_core::{Index, SessionId};
 use serde::{Deserialize, Serialize};
 
 /// The longest key, in bytes. The shortest has one.
@@ -36,6 +38,37 @@ pub enum Action {
     Delete,
     /// Adds one to the decimal number stored. A missing key counts as 0.
     Increment,
+    /// Stores this value, and removes the key once its lifetime is over.
+    PutFor(Bytes, Lifetime),
+}
+
+impl Action {
+    /// A put that is plain unless `lifetime` has an end.
+    pub fn put(value: Bytes, lifetime: Lifetime) -> Self {
+        if lifetime == Lifetime::default() {
+            Self::Put(value)
+        } else {
+            Self::PutFor(value, lifetime)
+        }
+    }
+}
+
+/// When a key is removed: at the first of these. A later put replaces it, and an increment keeps it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lifetime {
+    /// After this long, by the log's time.
+    pub ttl: Option<Duration>,
+    /// When this client session ends.
+    pub session: Option<SessionId>,
+}
+
+/// The service's event: a key was set, or removed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change<B = Bytes> {
+    /// The key.
+    pub key: B,
+    /// Its value now, if it still exists.
+    pub value: Option<B>,
 }
 
 /// HTTP's `If-Match` and `If-None-Match`. The default always holds.

@@ -4,12 +4,12 @@
 //!   dissertation shows how it would fail);
 //! - the locks of a client that dies are released when its session expires.
 //!
-//! [`while_leading`] runs work on the leader only, and [`Fence`] guards what that work touches.
+//! [`acquire`] waits for a lock without polling. [`while_leading`] runs work on the leader only, and [`Fence`] guards what that work touches.
 
 use std::collections::BTreeMap;
 
 use futures::StreamExt;
-use raft_core::{Context, FencingToken, Index, Node, Service, SessionId};
+use raft_core::{Context, FencingToken, Index, Node, Raft, Result, Service, Session, SessionId};
 use raft_memstore::State;
 use serde::{Deserialize, Serialize};
 
@@ -93,6 +93,23 @@ impl State for Locks {
 
     fn end_session(&mut self, _: Context, session: SessionId) {
         self.0.retain(|_, holder| holder.session != session);
+    }
+}
+
+/// Waits until `session` holds the lock, and returns its ticket.
+///
+/// # Errors
+///
+/// The session has ended, or the cluster did not answer.
+pub async fn acquire(raft: &Raft<Locks>, session: &Session<Locks>, name: &str) -> Result<Index> {
+    loop {
+        match session.propose(Request::Acquire(name.into())).await? {
+            Outcome::Acquired(ticket) => return Ok(ticket),
+            Outcome::Busy(holder) if holder.session == session.id() => return Ok(holder.ticket),
+            _ => {}
+        }
+        let mut holders = raft.watch_query(name.into());
+        while holders.recv().await?.value.is_some() {}
     }
 }
 

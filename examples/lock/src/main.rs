@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use raft_core::{Config, Raft, Result};
-use raft_lock::{Locks, Outcome, Request, while_leading};
+use raft_lock::{Locks, acquire, while_leading};
 use raft_memstore::{InMemory, MemNetwork, MemStorage};
 
 #[tokio::main(flavor = "current_thread")]
@@ -26,19 +26,13 @@ async fn main() -> Result<()> {
     }
     nodes[0].init().await?;
 
-    let acquire = || Request::Acquire("printer".into());
     let (first, second) = (nodes[0].session().await?, nodes[1].session().await?);
-    println!("The first client asks for the printer: {:?}", first.propose(acquire()).await?);
-    println!("The second asks too: {:?}", second.propose(acquire()).await?);
+    let ticket = acquire(&nodes[0], &first, "printer").await?;
+    println!("The first client has the printer, with ticket {ticket}.");
 
     println!("Node 1 is cut off, and the first client with it.");
     network.isolate("a");
-    let ticket = loop {
-        match second.propose(acquire()).await? {
-            Outcome::Acquired(ticket) => break ticket,
-            _ => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
-    };
+    let ticket = acquire(&nodes[1], &second, "printer").await?;
     println!(
         "The first client's session expired. The second has the printer, with ticket {ticket}."
     );

@@ -7,6 +7,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::pin::Pin;
 
 use serde::{Deserialize, Serialize};
@@ -51,6 +52,12 @@ impl Digest {
     /// As for `of`.
     pub fn of_ordered(value: &impl Serialize) -> Result<Self, BoxError> {
         hasher::digest(value, true)
+    }
+}
+
+impl Hash for Digest {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.value.hash(state);
     }
 }
 

@@ -21,6 +21,8 @@ pub enum Item<B = Bytes> {
     Open(SessionId, SessionLimits),
     KeepAlive(SessionId),
     Close(SessionId),
+    /// Version 2. It is applied only after every lower number of its session.
+    OrderedCommand(RequestId, B),
 }
 
 /// An item in a batch, and its place in the log.
@@ -50,9 +52,16 @@ impl Item {
 
     pub fn command(&self) -> Option<&Bytes> {
         match self {
-            Self::Command(command) | Self::SessionCommand(_, command) => Some(command),
+            Self::Command(command)
+            | Self::SessionCommand(_, command)
+            | Self::OrderedCommand(_, command) => Some(command),
             Self::Open(..) | Self::KeepAlive(_) | Self::Close(_) => None,
         }
+    }
+
+    /// The oldest version that has this item.
+    pub fn version(&self) -> u8 {
+        if matches!(self, Self::OrderedCommand(..)) { 2 } else { 1 }
     }
 
     pub fn size(&self) -> usize {
@@ -73,7 +82,7 @@ pub enum Body {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub unix_millis: u64,
-    /// Monotonic time since this leader's previous batch. Sessions expire by its sum.
+    /// Monotonic time since this leader's previous batch. Their sum is the log's time.
     pub elapsed_millis: u64,
 }
 
@@ -114,7 +123,7 @@ impl Batch {
         let capacity = 40 + items.iter().map(size).sum::<usize>();
         let version = match &header.body {
             Body::Membership(membership) => membership.versions.stored,
-            Body::Noop | Body::Items(_) => 1,
+            Body::Noop | Body::Items(_) => items.iter().map(Item::version).fold(1, u8::max),
         };
         let mut items_at = 0;
         let bytes = seal_with(version, capacity, |bytes| {

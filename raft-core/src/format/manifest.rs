@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{LogId, Logged, seal_in};
+use super::{IN_PLACE_VERSION, LogId, Logged, seal_in};
 use crate::{DatabaseId, PartName, SnapshotId};
 
 /// The most of a part that is read, sent or written at a time.
@@ -35,7 +35,13 @@ pub struct PartInfo {
 
 impl Manifest {
     pub fn seal(&self) -> Bytes {
-        seal_in(self.membership.versions.stored, self)
+        let least = if self.is_in_place() { IN_PLACE_VERSION } else { 1 };
+        seal_in(self.membership.versions.stored.max(least), self)
+    }
+
+    /// It stands for a checkpoint of the state machine. Any snapshot has the session table.
+    pub fn is_in_place(&self) -> bool {
+        self.parts.is_empty()
     }
 
     pub fn size(&self) -> u64 {

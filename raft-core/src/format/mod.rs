@@ -4,6 +4,7 @@
 
 mod batch;
 mod bookmark;
+mod checkpoint;
 mod manifest;
 mod membership;
 mod skip;
@@ -14,6 +15,7 @@ mod versions;
 
 pub use batch::{Batch, Body, Entry, Item, SessionLimits, Stamp};
 pub use bookmark::Bookmark;
+pub use checkpoint::{Checkpoint, IN_PLACE_VERSION};
 pub use manifest::{CHUNK_SIZE, Manifest, PartInfo};
 pub use membership::{Address, Logged, MAX_MEMBERS, Membership, Profile};
 pub use state::{HardState, LogId};

@@ -25,12 +25,15 @@ impl Batch {
             Item::Command(command) if at == index => {
                 Item::SessionCommand(RequestId::new(SessionId::new(0), 0), self.share(command))
             }
-            Item::SessionCommand(request, command) if at == index => {
+            Item::SessionCommand(request, command) | Item::OrderedCommand(request, command)
+                if at == index =>
+            {
                 let mark = RequestId::new(request.session(), 0).confirming(request.sequence());
                 Item::SessionCommand(mark, self.share(command))
             }
             Item::Command(command) => Item::Command(self.share(command)),
             Item::SessionCommand(id, command) => Item::SessionCommand(id, self.share(command)),
+            Item::OrderedCommand(id, command) => Item::OrderedCommand(id, self.share(command)),
             Item::Open(id, limits) => Item::Open(id, limits),
             Item::KeepAlive(id) => Item::KeepAlive(id),
             Item::Close(id) => Item::Close(id),

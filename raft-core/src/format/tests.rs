@@ -65,6 +65,22 @@ fn skipped() -> Batch {
     batch.skipping(13.into()).unwrap().skipping(14.into()).unwrap()
 }
 
+fn ordered() -> Batch {
+    let item = Item::OrderedCommand(RequestId::new(77.into(), 6).confirming(4), "next".into());
+    Batch::of_items(13.into(), 7.into(), STAMP, &[item])
+}
+
+/// In a cluster that has not moved up.
+fn in_place() -> Manifest {
+    let membership = Membership { versions: Versions::default(), ..Membership::clone(&moved_up()) };
+    let membership = Logged { index: 12.into(), value: membership.into() };
+    Manifest { membership, parts: Vec::new(), written: 0, ..manifest() }
+}
+
+fn checkpoint() -> Checkpoint {
+    Checkpoint { id: 555.into(), database: DATABASE, seat: seat(), last: entry(300) }
+}
+
 #[test]
 fn what_is_stored_keeps_its_bytes() {
     let fixture = Fixture::open(FIXTURE);
@@ -74,7 +90,13 @@ fn what_is_stored_keeps_its_bytes() {
         ("moved-up-state", bookmark().seal_after(2, &state())),
         ("moved-up-record", move_entry().record().data),
         ("moved-up-manifest", manifest().seal()),
+        ("ordered-record", ordered().record().data),
+        ("in-place-manifest", in_place().seal()),
+        ("checkpoint", seal_in(IN_PLACE_VERSION, &checkpoint())),
     ]);
+    assert_eq!(Batch::decode(fixture.bytes("ordered-record")), Ok(ordered()));
+    assert_eq!(unseal("it", &fixture.bytes("in-place-manifest")), Ok(in_place()));
+    assert_eq!(unseal("it", &fixture.bytes("checkpoint")), Ok(checkpoint()));
     for sealed in ["state", "moved-up-state"].map(|name| fixture.bytes(name)) {
         assert_eq!(
             (unseal("it", &sealed), Bookmark::find(&sealed)),
@@ -97,7 +119,13 @@ fn a_bookmark_and_a_skip_mark_need_no_version() {
 #[test]
 fn a_reader_of_version_1_refuses_what_has_moved_up_even_if_the_version_is_damaged() {
     let fixture = Fixture::open(FIXTURE);
-    for name in ["moved-up-state", "moved-up-record", "moved-up-manifest"] {
+    for name in [
+        "moved-up-state",
+        "moved-up-record",
+        "moved-up-manifest",
+        "ordered-record",
+        "in-place-manifest",
+    ] {
         let mut sealed = fixture.bytes(name).to_vec();
         let refusal = unseal_with::<()>(1, name, &sealed).unwrap_err();
         assert!(refusal.message().contains("has format version 2"), "{refusal}");

@@ -161,14 +161,21 @@ impl Node {
     }
 
     /// Takes a snapshot of all that this node has applied, and returns its index once it is
-    /// durable. It takes as long as writing the state out does.
+    /// durable. It takes as long as writing the state out does. A state that resumes
+    /// [in place](crate::InPlace) takes a checkpoint instead.
     ///
     /// # Errors
     ///
     /// [`NoLeader`](ErrorKind::NoLeader) if nothing has been applied yet, and
     /// [`StateMachine`](ErrorKind::StateMachine) if the snapshot would not restore.
     pub async fn snapshot(&self) -> Result<Index> {
-        Ok(self.shared.ask(Event::Snapshot).await?.manifest.last.index)
+        Ok(self
+            .shared
+            .ask(|reply| Event::Snapshot { whole: false, reply })
+            .await?
+            .manifest
+            .last
+            .index)
     }
 
     /// A backup that holds every write acknowledged before this call. Writes go on meanwhile.
@@ -188,7 +195,7 @@ impl Node {
     /// As for [`read_barrier`](Self::read_barrier) and [`snapshot`](Self::snapshot).
     pub async fn backup(&self) -> Result<Backup> {
         self.read_barrier(Consistency::Linearizable).await?;
-        Ok(Backup::new(self.shared.ask(Event::Snapshot).await?))
+        Ok(Backup::new(self.shared.ask(|reply| Event::Snapshot { whole: true, reply }).await?))
     }
 
     /// Compares the states of all members that answer, at one index that follows every write
@@ -269,7 +276,7 @@ impl Node {
         self.shared.end.wait(Clone::clone).await
     }
 
-    async fn wait<T>(&self, found: impl Fn(&Status) -> Option<T>) -> Result<T> {
+    pub(super) async fn wait<T>(&self, found: impl Fn(&Status) -> Option<T>) -> Result<T> {
         let settled = |status: &Status| match found(status) {
             Some(value) => Some(Ok(value)),
             None => status.stopped.then(|| Err(Error::stopped())),

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use futures::future::join_all;
 
 use super::session::encode_command;
 use crate::format::{Item, SessionLimits};
@@ -28,6 +30,7 @@ use crate::{
 /// session that was being opened may stay until it expires.
 pub struct Raft<S: Service> {
     owner: Arc<Owner<S>>,
+    timeout: Option<Duration>,
 }
 
 struct Owner<S: Service> {
@@ -48,7 +51,26 @@ impl<S: Service> Raft<S> {
     }
 
     pub(crate) fn new(node: Node, service: Arc<ServiceState<S>>) -> Self {
-        Self { owner: Arc::new(Owner { node, service }) }
+        Self { owner: Arc::new(Owner { node, service }), timeout: None }
+    }
+
+    pub(super) fn service(&self) -> &Arc<ServiceState<S>> {
+        &self.owner.service
+    }
+
+    /// A clone whose writes and queries end within `timeout`, the query's own time included. They
+    /// then fail with [`Timeout`](ErrorKind::Timeout), and a write's outcome is unknown. Each wait
+    /// for the cluster still ends after `request_timeout`.
+    ///
+    /// ```
+    #[doc = example!()]
+    /// let hasty = raft.with_call_timeout(std::time::Duration::from_secs(2));
+    /// assert_eq!(hasty.query(()).await?, 0);
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn with_call_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self.clone() }
     }
 
     /// Replicates a command, and returns its response once a majority has synced it and the
@@ -87,7 +109,7 @@ impl<S: Service> Raft<S> {
     ///
     /// As for `propose`.
     pub async fn propose_indexed(&self, command: S::Command) -> Result<Indexed<S::Response>> {
-        self.submit_command(None, self.encode(command)?).await
+        self.submit_command(Item::Command(self.encode(command)?)).await
     }
 
     /// Makes one try at a command whose session and number come from outside. However many
@@ -113,7 +135,7 @@ impl<S: Service> Raft<S> {
         request: RequestId,
         command: S::Command,
     ) -> Result<Indexed<S::Response>> {
-        self.submit_command(Some(request), self.encode(command)?).await
+        self.submit_command(Item::SessionCommand(request, self.encode(command)?)).await
     }
 
     /// Answers a query from a state that has every write acknowledged before this call.
@@ -152,12 +174,14 @@ impl<S: Service> Raft<S> {
         query: S::Query,
         consistency: Consistency,
     ) -> Result<Indexed<S::Answer>> {
-        self.read_barrier(consistency).await?;
-        self.owner.service.query(&self.shared, query).await
+        match self.timeout {
+            None => self.read(query, consistency).await,
+            Some(limit) => Box::pin(self.within(limit, false, self.read(query, consistency))).await,
+        }
     }
 
     /// Opens a client session, whose commands are applied exactly once through any failover.
-    /// It keeps this node running, as a clone does.
+    /// It keeps this node running, as a clone does, and takes over this clone's call timeout.
     ///
     /// ```
     #[doc = example!()]
@@ -171,7 +195,8 @@ impl<S: Service> Raft<S> {
     ///
     /// As for [`Session::open`].
     pub async fn session(&self) -> Result<Session<S>> {
-        Session::open(self.clone()).await
+        let session = Session::open(Self { timeout: None, ..self.clone() }).await?;
+        Ok(self.timeout.into_iter().fold(session, Session::with_call_timeout))
     }
 
     /// Opens a session for a client elsewhere, to use with
@@ -211,22 +236,40 @@ impl<S: Service> Raft<S> {
         encode_command::<S>(&command).map_err(|error| self.shared.refusal(error))
     }
 
-    async fn submit_command(
+    async fn read(&self, query: S::Query, consistency: Consistency) -> Result<Indexed<S::Answer>> {
+        let applied = self.read_barrier(consistency).await?;
+        self.owner.service.query(&self.shared, query, applied).await
+    }
+
+    /// Callers box it, to keep the futures of all other calls small.
+    async fn within<T>(
         &self,
-        request: Option<RequestId>,
-        command: bytes::Bytes,
-    ) -> Result<Indexed<S::Response>> {
-        let item = match request {
-            Some(request) => Item::SessionCommand(request, command),
-            None => Item::Command(command),
+        limit: Duration,
+        writes: bool,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        tokio::time::timeout(limit, call).await.unwrap_or_else(|_| {
+            let message = format!("the call did not end within its timeout of {limit:?}");
+            Err(self.shared.refusal(Error::new(ErrorKind::Timeout, message).unknown_if(writes)))
+        })
+    }
+
+    async fn submit_command(&self, item: Item) -> Result<Indexed<S::Response>> {
+        let (service, shared) = (&self.owner.service, &self.shared);
+        let Indexed { value, index, .. } = match self.timeout {
+            None => service.submit(shared, item).await?,
+            Some(limit) => Box::pin(self.within(limit, true, service.submit(shared, item))).await?,
         };
-        let Indexed { value, index } = self.owner.service.submit(&self.shared, item).await?;
         let missing = || Error::new(ErrorKind::Internal, "the leader sent no response");
         Ok(Indexed::new(value.ok_or_else(|| missing().with_outcome_unknown())?, index))
     }
 
     async fn submit_control(&self, item: Item) -> Result<()> {
-        self.owner.service.submit(&self.shared, item).await.map(drop)
+        let submitting = self.owner.service.submit(&self.shared, item);
+        match self.timeout {
+            None => submitting.await.map(drop),
+            Some(limit) => self.within(limit, true, submitting).await.map(drop),
+        }
     }
 }
 
@@ -251,13 +294,26 @@ impl<S: Service> SessionHost for Raft<S> {
         request: RequestId,
         command: bytes::Bytes,
     ) -> Result<Indexed<S::Response>> {
-        self.submit_command(Some(request), command).await
+        self.submit_command(Item::SessionCommand(request, command)).await
+    }
+
+    async fn submit_in_order(
+        &self,
+        commands: Vec<(RequestId, bytes::Bytes)>,
+    ) -> Result<Vec<Result<Indexed<S::Response>>>> {
+        let items: Vec<_> =
+            commands.into_iter().map(|(id, it)| Item::OrderedCommand(id, it)).collect();
+        // Once for all, so that they then reach the queue in order.
+        let moved =
+            self.shared.require_stored_version(items.first().map_or(1, Item::version)).await;
+        moved.map_err(|error| self.shared.refusal(error.context("an ordered session")))?;
+        Ok(join_all(items.into_iter().map(|item| self.submit_command(item))).await)
     }
 }
 
 impl<S: Service> Clone for Raft<S> {
     fn clone(&self) -> Self {
-        Self { owner: self.owner.clone() }
+        Self { owner: self.owner.clone(), timeout: self.timeout }
     }
 }
 

@@ -10,13 +10,14 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::ordered::Queue;
 use crate::node::Observable;
 use crate::{Error, ErrorKind, Indexed, RequestId, Result, Service, SessionId};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
-const FIRST_BACKOFF: Duration = Duration::from_millis(2);
-const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
+pub(super) const FIRST_BACKOFF: Duration = Duration::from_millis(2);
+pub(super) const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
 
 /// A session that the cluster has just opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +64,16 @@ pub trait SessionHost: Send + Sync + 'static {
         request: RequestId,
         command: Bytes,
     ) -> Result<Indexed<<Self::Service as Service>::Response>>;
+
+    /// Proposes commands of which each is applied only after every lower number of its session,
+    /// and fails with [`OutOfOrder`](ErrorKind::OutOfOrder) if it comes too soon. Returns a result
+    /// for each, or one error for all. The default refuses them.
+    async fn submit_in_order(
+        &self,
+        _commands: Vec<(RequestId, Bytes)>,
+    ) -> Result<Vec<Result<Indexed<<Self::Service as Service>::Response>>>> {
+        Err(Error::new(ErrorKind::Refused, "this session's host does not take ordered commands"))
+    }
 }
 
 /// Applies each command exactly once, through retries and leader changes.
@@ -70,14 +81,15 @@ pub trait SessionHost: Send + Sync + 'static {
 /// Clones share the session, and any number of calls may be under way. It stays alive while a
 /// clone exists, and is closed in the background when the last is dropped.
 pub struct Session<S: Service> {
-    inner: Arc<Inner<S>>,
-    timeout: Duration,
+    pub(super) inner: Arc<Inner<S>>,
+    pub(super) timeout: Duration,
 }
 
-struct Inner<S: Service> {
-    id: SessionId,
-    host: Arc<dyn SessionHost<Service = S>>,
-    numbers: Observable<Numbers>,
+pub(super) struct Inner<S: Service> {
+    pub id: SessionId,
+    pub host: Arc<dyn SessionHost<Service = S>>,
+    pub numbers: Observable<Numbers>,
+    pub ordered: Queue<S>,
     /// Until when the cluster certainly keeps the session. `None` once it has ended.
     kept_until: Arc<Observable<Option<Instant>>>,
     /// Dropping it tells the keep-alive task to close the session.
@@ -85,13 +97,28 @@ struct Inner<S: Service> {
 }
 
 #[derive(Default)]
-struct Numbers {
+pub(super) struct Numbers {
     last: u64,
     open: BTreeSet<u64>,
 }
 
 impl Numbers {
-    fn confirmed(&self) -> u64 {
+    pub fn take(&mut self) -> u64 {
+        self.last += 1;
+        self.open.insert(self.last);
+        self.last
+    }
+
+    pub fn confirm(&mut self, sequence: u64) {
+        self.open.remove(&sequence);
+    }
+
+    /// Running further ahead would push out a response that an earlier call may still need.
+    pub fn may_send(&self, sequence: u64) -> bool {
+        sequence - self.confirmed() <= RequestId::KEPT_RESPONSES as u64
+    }
+
+    pub fn confirmed(&self) -> u64 {
         self.open.first().map_or(self.last, |first| first - 1)
     }
 }
@@ -101,7 +128,7 @@ struct OpenNumber<'a>(&'a Observable<Numbers>, u64);
 
 impl Drop for OpenNumber<'_> {
     fn drop(&mut self) {
-        self.0.update(|numbers| numbers.open.remove(&self.1));
+        self.0.update(|numbers| numbers.confirm(self.1));
     }
 }
 
@@ -125,8 +152,8 @@ impl<S: Service> Session<S> {
         kept_until.update(|until| *until = Some(kept_until_after(sent, lifetime)));
         let keeper = Keeper { host: host.clone(), id, lifetime, kept_until: kept_until.clone() };
         let (_alive, dropped) = oneshot::channel();
-        let inner =
-            Arc::new(Inner { id, host, numbers: Observable::default(), kept_until, _alive });
+        let (numbers, ordered) = (Observable::default(), Queue::new());
+        let inner = Arc::new(Inner { id, host, numbers, ordered, kept_until, _alive });
         tokio::spawn(keeper.run(Arc::downgrade(&inner), dropped));
         Ok(Self { inner, timeout: DEFAULT_TIMEOUT })
     }
@@ -165,19 +192,11 @@ impl<S: Service> Session<S> {
         let Inner { id, host, numbers, .. } = &*self.inner;
         let encoded = encode_command::<S>(&command)?;
         drop(command);
-        let sequence = numbers.update(|numbers| {
-            numbers.last += 1;
-            numbers.open.insert(numbers.last);
-            numbers.last
-        });
+        let sequence = numbers.update(Numbers::take);
         let _open = OpenNumber(numbers, sequence);
 
-        // Running further ahead would push out a response that an earlier call may still need.
-        let kept = RequestId::KEPT_RESPONSES as u64;
-        let room = numbers.wait(|numbers| (sequence - numbers.confirmed() <= kept).then_some(()));
-        timeout_at(deadline, room).await.map_err(|_| {
-            Error::new(ErrorKind::Overloaded, "the session's earlier calls did not end in time")
-        })?;
+        let room = numbers.wait(|numbers| numbers.may_send(sequence).then_some(()));
+        timeout_at(deadline, room).await.map_err(|_| held_up())?;
         retry(deadline, || {
             let request =
                 RequestId::new(*id, sequence).confirming(numbers.read(Numbers::confirmed));
@@ -270,6 +289,18 @@ async fn timed<T>(call: impl Future<Output = Result<T>>) -> Result<(Instant, T)>
     Ok((sent, call.await?))
 }
 
+pub(super) fn held_up() -> Error {
+    Error::new(ErrorKind::Overloaded, "the session's earlier calls did not end in time")
+}
+
+pub(super) fn timed_out() -> Error {
+    Error::new(ErrorKind::Timeout, "the session's call timed out").with_outcome_unknown()
+}
+
+pub(super) fn is_hopeful(error: &Error) -> bool {
+    error.is_transient() && error.kind() != ErrorKind::Stopped
+}
+
 async fn retry<T, F>(deadline: Instant, mut attempt: impl FnMut() -> F) -> Result<T>
 where
     F: Future<Output = Result<T>>,
@@ -279,12 +310,10 @@ where
         let error = match timeout_at(deadline, attempt()).await {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(error)) => error,
-            Err(_) => Error::new(ErrorKind::Timeout, "the session's call timed out")
-                .with_outcome_unknown(),
+            Err(_) => timed_out(),
         };
         unknown |= error.is_outcome_unknown();
-        let hopeful = error.is_transient() && error.kind() != ErrorKind::Stopped;
-        if !hopeful || Instant::now() + backoff >= deadline {
+        if !is_hopeful(&error) || Instant::now() + backoff >= deadline {
             return Err(error.unknown_if(unknown));
         }
         sleep(backoff).await;

@@ -15,6 +15,7 @@ mod digests;
 mod driver;
 mod links;
 mod log_reader;
+mod resuming;
 mod runtime;
 mod service_state;
 mod shared;

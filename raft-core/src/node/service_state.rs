@@ -10,7 +10,7 @@ use crate::config::Size;
 use crate::format::{Item, Versions};
 use crate::node::runtime::{Mailbox, SpinPermit, catching, panicked};
 use crate::node::shared::{CALL_COST, Event, Reply, Shared};
-use crate::{Config, Error, ErrorKind, Indexed, Result, Service, StateMachine};
+use crate::{Config, Error, ErrorKind, Index, Indexed, Result, Service, StateMachine};
 
 /// A session's own entries have no response.
 pub type WriteReply<S> = Reply<Indexed<Option<<S as Service>::Response>>>;
@@ -36,12 +36,20 @@ pub fn check_item<S: Service>(item: &Item, config: &Config) -> Result<Versions> 
         let message = format!("the command has {size} bytes, but max_command_size is {}", limit.0);
         return Err(Error::new(ErrorKind::TooLarge, message));
     }
-    if matches!(item, Item::SessionCommand(request, _) if request.sequence() == 0) {
+    if matches!(item, Item::SessionCommand(request, _) | Item::OrderedCommand(request, _) if request.sequence() == 0)
+    {
         return invalid("sequence numbers start at 1".into());
     }
     let versions = || {
         let (command, stored) = crate::encoding::proposed(|| S::decode_command(command.clone()));
-        command.map(|command| Versions { service: S::version_needed(&command), stored })
+        command.map(|command| {
+            let for_session = if S::session_needed(&command).is_some() { 2 } else { 1 };
+            let own = S::stored_version_needed(&command).max(for_session);
+            Versions {
+                service: S::version_needed(&command),
+                stored: stored.max(own).max(item.version()),
+            }
+        })
     };
     match catch_unwind(AssertUnwindSafe(versions)) {
         Ok(Ok(versions)) => Ok(versions),
@@ -83,7 +91,13 @@ impl<S: Service> ServiceState<S> {
     }
 
     /// Runs on the caller's task, so reads neither wait for each other nor for applying.
-    pub async fn query(&self, shared: &Shared, query: S::Query) -> Result<Indexed<S::Answer>> {
+    /// The state has every entry through `applied`.
+    pub async fn query(
+        &self,
+        shared: &Shared,
+        query: S::Query,
+        applied: Index,
+    ) -> Result<Indexed<S::Answer>> {
         let machine = match self.machine.try_read() {
             Ok(machine) => machine,
             Err(_) => {
@@ -103,7 +117,8 @@ impl<S: Service> ServiceState<S> {
         };
         match catching(ErrorKind::StateMachine, answering).await {
             Ok(Ok(answer)) => {
-                Ok(Indexed::new(answer, shared.visible.load(Ordering::SeqCst).into()))
+                Ok(Indexed::new(answer, shared.visible.load(Ordering::SeqCst).into())
+                    .with_cursor(applied))
             }
             Ok(Err(error)) => Err(shared.refusal(error)),
             Err(error) => {

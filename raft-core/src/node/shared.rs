@@ -1,11 +1,12 @@
 //! What the handles, the network and the node's tasks have in common.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use futures::{FutureExt, future};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
+use crate::events::History;
 use crate::format::Batch;
 use crate::link::LinkEvent;
 use crate::node::digests::DigestEvent;
@@ -23,7 +24,7 @@ pub const CALL_COST: usize = 256;
 pub type Reply<T> = oneshot::Sender<Result<T>>;
 
 /// The leader's answer to a request to move up, for all who wait for it.
-type MoveUp = future::Shared<oneshot::Receiver<Result<NodeId>>>;
+pub type MoveUp = future::Shared<oneshot::Receiver<Result<NodeId>>>;
 
 /// Everything that reaches the driver, but for writes, reads and the applier's results.
 pub enum Event {
@@ -57,7 +58,11 @@ pub enum Event {
     Operate(Operation, Reply<NodeId>),
     /// A caller waits for this entry to be applied.
     Wanted(Index),
-    Snapshot(Reply<Held>),
+    Snapshot {
+        /// A checkpoint will not do.
+        whole: bool,
+        reply: Reply<Held>,
+    },
     Shutdown,
     Failed(Error),
 }
@@ -90,6 +95,9 @@ pub struct Shared {
     pub visible: AtomicU64,
     /// What the node had applied before it restarted. No read sees less.
     pub applied_before: AtomicU64,
+    /// It has an entry's events before the status shows that entry as applied.
+    pub history: Observable<History>,
+    watchers: AtomicUsize,
     /// How the node stopped, once all that it held is free.
     pub end: Observable<Option<Result<()>>>,
     /// The latest request to move up, and its version.
@@ -111,6 +119,8 @@ impl Shared {
             metrics: Mutex::default(),
             visible: AtomicU64::default(),
             applied_before: AtomicU64::default(),
+            history: Observable::default(),
+            watchers: AtomicUsize::default(),
             end: Observable::default(),
             moving_up: Mutex::default(),
             rng: Mutex::new(fastrand::Rng::with_seed(seed)),
@@ -177,6 +187,23 @@ impl Shared {
         })
     }
 
+    /// Has a follower apply entries as soon as they are committed, until `news` has come.
+    pub async fn watching<T>(&self, news: impl Future<Output = T>) -> T {
+        struct Watcher<'a>(&'a AtomicUsize);
+        impl Drop for Watcher<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, Ordering::Relaxed);
+            }
+        }
+        self.watchers.fetch_add(1, Ordering::Relaxed);
+        let _watcher = Watcher(&self.watchers);
+        news.await
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.watchers.load(Ordering::Relaxed) > 0
+    }
+
     /// Fails unless the cluster has moved up to this version of the service. That entry is then
     /// committed, so it comes before whatever is proposed next.
     pub async fn require_service_version(&self, needed: u32) -> Result<()> {
@@ -210,7 +237,7 @@ impl Shared {
 
     /// Callers share one request. One for each would fill the leader's queue of changes, and keep
     /// out the removal of the very member that holds the move back.
-    fn move_up(&self, needed: u8) -> MoveUp {
+    pub fn move_up(&self, needed: u8) -> MoveUp {
         let mut latest = self.moving_up.lock();
         if let Some((version, answer)) = &*latest
             && *version == needed

@@ -1,4 +1,4 @@
-//! Starting a node: load, check, restore, listen.
+//! Starting a node: load, check, restore or resume, listen.
 
 use std::io;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::node::applying::Applier;
 use crate::node::driver::{Driver, Started};
 use crate::node::links::Incoming;
 use crate::node::log_reader::{load, new_log};
+use crate::node::resuming::resume;
 use crate::node::runtime::{Environment, Tasks, catching, supervised};
 use crate::node::service_state::ServiceState;
 use crate::node::shared::{Event, Shared};
@@ -76,19 +77,25 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<Servi
     let Environment { seed, clock, newest_version, supervisor } = environment;
     let profile = Profile { wire_versions: [1, newest_version], ..profile };
     let shared = Arc::new(Shared::new(id, config.clone(), clock, seed));
-    let loaded = open(&*storage, &shared, machine.format()).await?;
+    let mut loaded = open(&*storage, &shared, machine.format()).await?;
     let stored_snapshots = storage.snapshots().await.map_err(Error::storage)?;
 
     let failed = shared.clone();
     let mut tasks =
         Tasks::new(supervisor.clone(), move |error| failed.notify(Event::Failed(error)));
-    let held = loaded.snapshot.clone().map(|manifest| Held { storage: storage.clone(), manifest });
-    if let Some(held) = &held {
-        verify(held, &mut tasks).await?;
-    }
     let service = Arc::new(ServiceState::new(machine.clone()));
-    let mut applier = Applier::new(machine, shared.clone(), service.clone());
-    catching(ErrorKind::StateMachine, applier.restore(held.as_ref())).await?;
+    let mut applier = Applier::new(machine.clone(), shared.clone(), service.clone());
+    let resuming = resume(machine.in_place(), &*storage, &mut loaded);
+    if let Some((manifest, mark)) = catching(ErrorKind::StateMachine, resuming).await? {
+        applier.resume(&manifest, mark)?;
+    } else {
+        let storage = storage.clone();
+        let held = loaded.snapshot.clone().map(|manifest| Held { storage, manifest });
+        if let Some(held) = &held {
+            verify(held, &mut tasks).await?;
+        }
+        catching(ErrorKind::StateMachine, applier.restore(held.as_ref())).await?;
+    }
     shared.applied_before.store(loaded.bookmark.applied.index.get(), Ordering::Relaxed);
     if let Some(applied) = loaded.bookmark.failed_after {
         applier.apply_singly(applied, loaded.log.last().index);
@@ -113,6 +120,7 @@ async fn assemble<S: Service>(parts: Parts<S>) -> Result<(Arc<Shared>, Arc<Servi
         protocol,
         applier,
         stored_snapshots,
+        in_place: machine.in_place().is_some(),
         shared: shared.clone(),
         service: service.clone(),
         storage,

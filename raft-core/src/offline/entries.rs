@@ -182,7 +182,9 @@ fn describe(batch: &Batch) -> Result<Vec<LogEntry>> {
             Item::SessionCommand(mark, command) if mark.is_skip_mark() => {
                 (EntryKind::Skipped, mark.skipped(), command)
             }
-            Item::SessionCommand(request, command) => (EntryKind::Command, Some(request), command),
+            Item::SessionCommand(request, command) | Item::OrderedCommand(request, command) => {
+                (EntryKind::Command, Some(request), command)
+            }
             Item::Open(id, _) => return entry(index, EntryKind::OpenSession, Some(id)),
             Item::KeepAlive(id) => return entry(index, EntryKind::KeepAlive, Some(id)),
             Item::Close(id) => return entry(index, EntryKind::CloseSession, Some(id)),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::message::Rpc;
 use super::progress::Flow;
-use super::{Protocol, Role};
+use super::{Output, Protocol, Role};
 use crate::Index;
 use crate::format::{CHUNK_SIZE, Manifest};
 use crate::ids::Seat;
@@ -24,7 +24,7 @@ impl Protocol {
     }
 
     /// Adopts a snapshot, taken here or received. Its parts are synced, and the state machine
-    /// has all that it covers.
+    /// has all that it covers or is about to.
     pub fn handle_snapshot(&mut self, manifest: Arc<Manifest>) {
         let last = manifest.last;
         // One at the same index may be smaller, since its state was compacted meanwhile.
@@ -62,9 +62,10 @@ impl Protocol {
         let mut through = self.log.boundary_before(snapshot.last.index, kept);
         if let Role::Leader(leader) = &mut self.role {
             let patience = self.config.election_timeout.0 * TRANSFER_PATIENCE;
-            // Beyond this, another snapshot costs less than the log would.
-            let most = margin.saturating_mul(8).max(snapshot.size().saturating_mul(2));
             for progress in leader.followers.values_mut() {
+                // Beyond this, another snapshot costs less than the log would.
+                let size = snapshot.size().max(progress.snapshot_size);
+                let most = margin.saturating_mul(8).max(size.saturating_mul(2));
                 let alive = progress.heard_within(patience, self.now);
                 if !alive && matches!(progress.flow, Flow::Snapshot { .. }) {
                     progress.restart(Flow::Probe { asked: false }, progress.next);
@@ -98,12 +99,14 @@ impl Protocol {
             if !needs_one || !progress.heard_within(timeout, self.now) {
                 continue;
             }
-            if !offered {
+            if !offered && snapshot.is_in_place() {
+                self.outbox.emit(Output::SnapshotWanted);
+            } else if !offered {
                 let (follower, index) = (progress.peer.seat.id, snapshot.last.index);
                 tracing::info!(%follower, %index, bytes = snapshot.size(), "sending a snapshot");
                 let flow = Flow::Snapshot { manifest: snapshot.clone(), offered_at: None };
                 progress.restart(flow, progress.next);
-                progress.needs_log_after = Some(index);
+                (progress.needs_log_after, progress.snapshot_size) = (Some(index), snapshot.size());
             }
             if let Flow::Snapshot { manifest, offered_at } = &mut progress.flow
                 && offered_at.is_none_or(|at| self.now.since(at) >= timeout / 2)

@@ -147,6 +147,10 @@ impl Protocol {
                 }
                 Lookup::Stored { .. } | Lookup::Purged => return,
             },
+            // The fetcher asks again.
+            (None, Some(manifest)) if manifest.is_in_place() => {
+                return self.outbox.emit(Output::SnapshotWanted);
+            }
             (None, Some(manifest)) => {
                 Piece::Snapshot { manifest: manifest.clone(), chunk_size: self.chunk_size() }
             }

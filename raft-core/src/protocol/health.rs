@@ -78,7 +78,7 @@ impl Protocol {
         self.machine_stall() >= self.health.stall
     }
 
-    pub(super) fn is_disk_stalled(&self) -> bool {
+    pub fn is_disk_stalled(&self) -> bool {
         self.disk.stall(self.now) >= self.health.stall
     }
 

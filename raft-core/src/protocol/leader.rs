@@ -32,9 +32,12 @@ pub struct Leader {
     pub appended_at: Time,
     /// Each batch's last index and when it was appended.
     pub uncommitted: VecDeque<(Index, Time)>,
-    /// Each batch's last index and size.
-    pub unapplied: VecDeque<(Index, usize)>,
+    /// Each batch's last index, size and elapsed milliseconds.
+    pub unapplied: VecDeque<(Index, usize, u64)>,
     pub unapplied_size: usize,
+    pub unapplied_millis: u64,
+    /// The latest empty entry, and when it was appended.
+    pub latest_noop: (Index, Time),
     /// Time that has passed but is in no batch's stamp yet.
     pub unlogged_time: Duration,
     pub transfer: Option<Transfer>,
@@ -79,8 +82,9 @@ pub struct Transfer {
 impl Leader {
     pub fn note_applied(&mut self, index: Index) {
         self.outdone_after = None;
-        while let Some((_, size)) = self.unapplied.pop_front_if(|(last, _)| *last <= index) {
+        while let Some((_, size, millis)) = self.unapplied.pop_front_if(|it| it.0 <= index) {
             self.unapplied_size -= size;
+            self.unapplied_millis -= millis;
         }
     }
 

@@ -76,18 +76,13 @@ impl Protocol {
         let batch = make(self.log.last().index.next(), self.state.term, stamp);
         leader.appended_at = self.now;
         leader.uncommitted.push_back((batch.last(), self.now));
-        leader.unapplied.push_back((batch.last(), batch.size()));
+        leader.unapplied.push_back((batch.last(), batch.size(), elapsed_millis));
         leader.unapplied_size += batch.size();
-        self.log.append(batch);
-    }
-
-    /// A session expires once the log's time has advanced by `span`. In an idle cluster, that
-    /// takes an entry of its own.
-    pub fn log_time_if_past(&mut self, span: Duration) {
-        let due = matches!(&self.role, Role::Leader(leader) if leader.unlogged_time >= span);
-        if due && self.takes_items() && self.applied == self.log.last().index {
-            self.append_single(Body::Noop);
+        leader.unapplied_millis += elapsed_millis;
+        if matches!(batch.body(), Body::Noop) {
+            leader.latest_noop = (batch.last(), self.now);
         }
+        self.log.append(batch);
     }
 
     /// Sends a heartbeat with a new number to the chosen followers.

@@ -281,6 +281,16 @@ pub struct ChunkRequest {
     pub len: u32,
 }
 
+impl Request {
+    fn version(&self) -> u8 {
+        match self {
+            Self::Item(item) => item.version(),
+            Self::Operation(operation) if matches!(**operation, Operation::MoveUp(_)) => 2,
+            Self::Operation(_) => 1,
+        }
+    }
+}
+
 impl Forward {
     /// An operation travels alone.
     fn operation(&self) -> Option<&Operation> {
@@ -320,8 +330,8 @@ impl Message {
                 | Rpc::Detour,
             )
             | Self::Admission(Admission::Probe | Admission::Presence(_) | Admission::Moved) => 2,
-            Self::Forward(forward) if matches!(forward.operation(), Some(Operation::MoveUp(_))) => {
-                2
+            Self::Forward(forward) => {
+                forward.requests.iter().map(Request::version).fold(1, u8::max)
             }
             _ => 1,
         }

@@ -16,6 +16,7 @@ mod joining;
 mod leader;
 mod leadership;
 mod log;
+mod log_time;
 mod membership;
 mod message;
 mod moving;
@@ -41,6 +42,7 @@ pub use digests::{Comparison, DigestMessage, Report, Taken};
 pub use frame::{Envelope, Route};
 pub use joining::Joiner;
 pub use log::{Log, Lookup};
+pub use log_time::{DEADLINE_VERSION, Waits};
 #[cfg(feature = "testing")]
 pub use message::VoteKind;
 pub use message::{

@@ -242,13 +242,21 @@ impl Planner<'_> {
         Ok(if next == *self.membership { Step::Done } else { Step::Append(next) })
     }
 
-    /// Learners and replaced voters count too. A silent one may be going back to an older release.
+    /// Learners and replaced voters count too. A silent one may be going back to an older release,
+    /// so it gets time to say so. Then it counts with what it last showed, or one dead node would
+    /// keep a healthy majority from using anything new.
     fn move_up(&self, stored: u8) -> Result<Step> {
         if self.membership.versions.stored >= stored {
             return Ok(Step::Done);
         }
         self.protocol.check_members_know(stored)?;
-        let ready = |seat: &Seat| self.answers(*seat) && self.protocol.speaks(*seat, stored);
+        let has_waited = self.protocol.now.since(self.began) >= self.patience();
+        let ready = |seat: &Seat| {
+            let enrolled = self.membership.profile(seat.id).map(|it| it.wire_versions);
+            let enrolled = enrolled.filter(|_| self.membership.contains(*seat));
+            let shown = self.protocol.versions_of(*seat).or(enrolled);
+            shown.is_some_and(|[_, newest]| newest >= stored) && (has_waited || self.answers(*seat))
+        };
         if let Some(Seat { id, .. }) = self.leader.followers.keys().find(|seat| !ready(seat)) {
             return self.wait_or(ErrorKind::Refused, || {
                 format!(

@@ -57,6 +57,8 @@ pub enum Output {
     /// An operation ended, with the leader at that time.
     Operated(CallId, Result<NodeId>),
     Founded(Result<()>),
+    /// A peer needs a snapshot, and there is only a checkpoint.
+    SnapshotWanted,
     Campaigned,
     /// A leader's batch was committed this long after it was appended.
     Committed(Duration),

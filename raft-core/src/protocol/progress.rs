@@ -48,6 +48,8 @@ pub struct Progress {
     pub gone: bool,
     /// After a snapshot, the follower needs the log from here.
     pub needs_log_after: Option<Index>,
+    /// Of that snapshot. The current one may be a checkpoint, which has no size.
+    pub snapshot_size: u64,
     pub catch_up: CatchUp,
     /// `None` until it answers, and from the first release.
     pub condition: Option<Condition>,
@@ -76,6 +78,7 @@ impl Progress {
             heard_at: None,
             gone: false,
             needs_log_after: None,
+            snapshot_size: 0,
             catch_up: CatchUp::new(next.previous(), now),
             condition: None,
             applying: CatchUp::new(next.previous(), now),

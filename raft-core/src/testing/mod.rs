@@ -19,3 +19,12 @@ mod simulate;
 
 pub use conformance::{BrokenRule, check_network, check_state_machine, check_storage};
 pub use simulate::simulate;
+
+/// Starts a node that knows only version 1 of the formats. For this workspace's tests: not promised.
+#[doc(hidden)]
+pub async fn start_as_first_release<S: crate::Service>(
+    builder: crate::Builder<S>,
+) -> crate::Result<crate::Raft<S>> {
+    use crate::node::Environment;
+    builder.start_in(Environment { newest_version: 1, ..Environment::real()? }).await
+}

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 use super::BrokenRule;
 use super::random::run_seed;
 use super::rig::{self, Hosted, UserMachine, UserService};
+use crate::events::Outlet;
 use crate::{BoxError, Service, StateMachine};
 
 type Make<T> = Arc<dyn Fn(u64) -> T + Send + Sync>;
@@ -24,7 +25,12 @@ impl<M: StateMachine> UserService for Factory<M> {
     fn user_machine(&self) -> Box<dyn UserMachine> {
         let _inside = self.runtime.enter();
         let (queries, runtime) = (self.query.clone(), self.runtime.clone());
-        Box::new(Hosted { machine: (self.machine)(), queries, runtime })
+        Box::new(Hosted {
+            machine: (self.machine)(),
+            queries,
+            runtime,
+            outlet: Outlet::new(usize::MAX),
+        })
     }
 
     fn command(&self, number: u64) -> Result<Bytes, BoxError> {
@@ -38,8 +44,9 @@ impl<M: StateMachine> UserService for Factory<M> {
 ///
 /// `machine` makes an empty state machine for each start of a node. `command` makes a command
 /// from a random number; keep its encoding under 1,900 bytes. `query` makes a query from a small
-/// number. Replicas are compared by their encoded responses and answers, so those must show the
-/// state, and encode the same way every time.
+/// number. Replicas are compared by their encoded responses, answers and events, and by their
+/// deadlines. So those must show the state, and encode the same way every time. A run lasts some
+/// seconds of the log's time, so keep deadlines short.
 ///
 /// It blocks, for some tens of milliseconds a seed in a release build.
 ///

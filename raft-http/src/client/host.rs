@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::header::HeaderValue;
-use hyper::{Method, Response};
+use hyper::{Method, Response, StatusCode};
 use raft_core::{
-    BoxError, Consistency, Error, ErrorKind, Indexed, OpenedSession, RequestId, Result, Service,
-    Session, SessionHost, SessionId, async_trait,
+    BoxError, Consistency, Error, ErrorKind, EventPage, Index, Indexed, OpenedSession, RequestId,
+    Result, Service, Session, SessionHost, SessionId, async_trait,
 };
 
-use super::router::Router;
+use super::router::{Router, passing};
 use crate::api;
+use crate::error::decode_error;
 use crate::pool::{Call, parse};
 
 /// `S` with its commands encoded already, so that one can be sent again in a new session.
@@ -56,6 +57,10 @@ pub(super) async fn open<S: Service>(router: &Arc<Router>) -> Result<Session<S>>
     Session::open(Host(router.clone(), PhantomData)).await
 }
 
+pub(super) async fn keep_alive(router: &Router, session: SessionId) -> Result<()> {
+    router.call(post("keep-alive").header(api::SESSION, session.get())).await.map(drop)
+}
+
 #[async_trait]
 impl<S: Service> SessionHost for Host<S> {
     type Service = S;
@@ -66,7 +71,7 @@ impl<S: Service> SessionHost for Host<S> {
     }
 
     async fn keep_alive(&self, session: SessionId) -> Result<()> {
-        self.0.call(post("keep-alive").header(api::SESSION, session.get())).await.map(drop)
+        keep_alive(&self.0, session).await
     }
 
     async fn close(&self, session: SessionId) -> Result<()> {
@@ -78,12 +83,57 @@ impl<S: Service> SessionHost for Host<S> {
             .header(api::SESSION, request.session().get())
             .header(api::SEQUENCE, request.sequence())
             .header(api::CONFIRMED, request.confirmed());
-        let call = match version_needed::<S>(&command) {
-            0 => call.body(command),
-            version => call.header(api::SERVICE_VERSION, version).body(command),
-        };
+        let call = needing(call, version_needed::<S>(&command)).body(command);
         decode(self.0.call(call).await?, S::decode_response).map_err(Error::with_outcome_unknown)
     }
+
+    async fn submit_in_order(
+        &self,
+        group: api::Group,
+    ) -> Result<Vec<Result<Indexed<S::Response>>>> {
+        let version =
+            group.iter().map(|(_, command)| version_needed::<S>(command)).fold(0, u32::max);
+        let body =
+            postcard::to_allocvec(&group).map_err(|cause| super::unencodable("group", cause))?;
+        let response = self.0.call(needing(post("propose-in-order"), version).body(body)).await?;
+        let unreadable = |cause| undecodable(cause).with_outcome_unknown();
+        let results: api::GroupResults =
+            postcard::from_bytes(response.body()).map_err(|cause| unreadable(cause.into()))?;
+        let decode = |result: Result<(Index, Bytes), (u16, Bytes)>| match result {
+            Ok((index, bytes)) => {
+                Ok(Indexed::new(S::decode_response(bytes).map_err(unreadable)?, index))
+            }
+            Err((status, body)) => {
+                let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
+                Err(passing(decode_error(status, &body), "the node"))
+            }
+        };
+        Ok(results.into_iter().map(decode).collect())
+    }
+}
+
+fn needing(call: Call, version: u32) -> Call {
+    if version == 0 { call } else { call.header(api::SERVICE_VERSION, version) }
+}
+
+/// An answer with its tag, or `None` if it stayed the `known` one for a while.
+pub(super) async fn watch<S: Service>(
+    router: &Router,
+    query: Bytes,
+    known: Option<HeaderValue>,
+) -> Result<Option<(Indexed<S::Answer>, Option<HeaderValue>)>> {
+    let call = known.into_iter().fold(post("watch"), |call, tag| call.header(api::ANSWER_TAG, tag));
+    let response = router.call(call.body(query)).await?;
+    if response.status() == StatusCode::NO_CONTENT {
+        return Ok(None);
+    }
+    let tag = response.headers().get(api::ANSWER_TAG).cloned();
+    Ok(Some((decode(response, S::decode_answer)?, tag)))
+}
+
+pub(super) async fn events(router: &Router, after: Index) -> Result<EventPage> {
+    let response = router.call(post("events").header(api::CURSOR, after.get())).await?;
+    postcard::from_bytes(response.body()).map_err(|cause| undecodable(cause.into()))
 }
 
 pub(super) async fn query<S: Service>(
@@ -110,10 +160,13 @@ fn decode<T>(
 ) -> Result<Indexed<T>> {
     let decoded = || {
         let index = api::required_header(response.headers(), api::INDEX)?;
-        Ok(Indexed::new(decode(response.into_body())?, index))
+        let cursor = api::header(response.headers(), api::CURSOR)?.unwrap_or_default();
+        Ok(Indexed::new(decode(response.into_body())?, index).with_cursor(cursor))
     };
-    decoded().map_err(|cause: BoxError| {
-        let message = format!("the result does not decode; is this the same service? {cause}");
-        Error::new(ErrorKind::StateMachine, message)
-    })
+    decoded().map_err(undecodable)
+}
+
+pub(super) fn undecodable(cause: BoxError) -> Error {
+    let message = format!("the result does not decode; is this the same service? {cause}");
+    Error::new(ErrorKind::StateMachine, message)
 }

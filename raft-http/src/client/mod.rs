@@ -2,6 +2,7 @@
 
 mod host;
 mod router;
+mod watching;
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -101,6 +102,12 @@ impl<S: Service> Client<S> {
         self.database_id
     }
 
+    /// A clone whose calls keep trying for `timeout`, in place of the builder's.
+    #[must_use]
+    pub fn with_call_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self.clone() }
+    }
+
     /// Applies a command exactly once, and returns its response. The client opens a session for
     /// this, and another if that one expires. If the future is dropped, the command is applied at
     /// most once.
@@ -123,6 +130,7 @@ impl<S: Service> Client<S> {
     /// As for `propose`.
     pub async fn propose_indexed(&self, command: S::Command) -> Result<Indexed<S::Response>> {
         let deadline = Instant::now() + self.timeout;
+        let needs_another = S::session_needed(&command).is_some();
         let command = S::encode_command(&command).map_err(|cause| unencodable("command", cause))?;
         loop {
             let session = retry(deadline, || self.shared_session()).await?;
@@ -130,6 +138,10 @@ impl<S: Service> Client<S> {
                 session.with_call_timeout(deadline.saturating_duration_since(Instant::now()));
             match session.propose_indexed(command.clone()).await {
                 Err(error) if error.kind() == ErrorKind::SessionExpired => {
+                    let keep_own = || host::keep_alive(&self.router, session.id());
+                    if needs_another && retry(deadline, keep_own).await.is_ok() {
+                        return Err(error);
+                    }
                     self.session.lock().await.take_if(|current| current.id() == session.id());
                     // A new session would not recognize a copy that the old one applied.
                     if error.is_outcome_unknown() || Instant::now() >= deadline {

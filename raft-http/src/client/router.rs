@@ -1,5 +1,6 @@
 //! Finding the cluster, and the node in it to call.
 
+use std::fmt::Display;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -114,17 +115,11 @@ impl Router {
                 Error::new(ErrorKind::LeaderChanged, message).with_outcome_unknown()
             }
         };
-        let this_node_only =
-            matches!(error.kind(), ErrorKind::Stopped | ErrorKind::Mismatch | ErrorKind::Storage);
-        if this_node_only || (error.is_transient() && error.kind() != ErrorKind::Overloaded) {
+        let error = passing(error, &target.address);
+        if error.is_transient() && error.kind() != ErrorKind::Overloaded {
             self.distrust(&target);
         }
-        if !this_node_only {
-            return Err(error);
-        }
-        let passing =
-            Error::new(ErrorKind::Network, format!("{}: {}", target.address, error.message()));
-        Err(if error.is_outcome_unknown() { passing.with_outcome_unknown() } else { passing })
+        Err(error)
     }
 
     /// Ends once another node is better to call. A frozen node keeps its connections open, and a
@@ -236,6 +231,15 @@ impl Router {
             known.members = addresses(view).collect();
         }
     }
+}
+
+/// Makes a failure that another node might not have a transient one.
+pub(super) fn passing(error: Error, node: impl Display) -> Error {
+    if !matches!(error.kind(), ErrorKind::Stopped | ErrorKind::Mismatch | ErrorKind::Storage) {
+        return error;
+    }
+    let passing = Error::new(ErrorKind::Network, format!("{node}: {}", error.message()));
+    if error.is_outcome_unknown() { passing.with_outcome_unknown() } else { passing }
 }
 
 fn view_call() -> Call {

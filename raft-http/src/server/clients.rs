@@ -1,17 +1,20 @@
 //! The remote client's routes.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use hyper::{HeaderMap, Request, Response};
+use hyper::{HeaderMap, Request, Response, StatusCode};
 use raft_core::{
-    BoxError, Consistency, Error, ErrorKind, Index, Member, Raft, RequestId, Role, Service, Status,
+    BoxError, Consistency, Digest, Error, ErrorKind, Index, Indexed, Member, Raft, RequestId, Role,
+    Service, SessionHost, Status,
 };
+use serde::Serialize;
 use serde_json::json;
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Shared;
 use super::attached::{self, Routes};
@@ -21,6 +24,8 @@ use crate::{ApiError, Body, check_headers, json_response};
 
 /// How long a request for the next view waits before it gets the same again.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+const BINARY: &str = "application/octet-stream";
 
 struct Clients<S: Service> {
     raft: Raft<S>,
@@ -68,6 +73,9 @@ impl<S: Service> Clients<S> {
         match route {
             ("POST", "propose") => return self.propose(headers, body).await,
             ("POST", "query") => return self.query(headers, body).await,
+            ("POST", "propose-in-order") => return self.propose_in_order(headers, body).await,
+            ("POST", "watch") => return self.watch(headers, body).await,
+            ("POST", "events") => return self.events(headers).await,
             ("POST", "open") => {
                 let opened = self.raft.open_session().await?;
                 let (session, timeout_ms) = (opened.id, opened.timeout.as_millis() as u64);
@@ -131,12 +139,95 @@ impl<S: Service> Clients<S> {
         };
         // The node does not count the bytes of a query that waits.
         let (query, _share) = self.shared.read_body(body, usize::MAX).await?;
+        self.answer(self.ask(query, consistency).await?)
+    }
+
+    async fn ask(
+        &self,
+        query: Bytes,
+        consistency: Consistency,
+    ) -> Result<Indexed<S::Answer>, ApiError> {
         let query = S::decode_query(query)
             .map_err(|cause| ApiError::invalid(format!("the query does not decode: {cause}")))?;
-        let answer = self.raft.query_with(query, consistency).await?;
-        let bytes = S::encode_answer(&answer.value).map_err(unencodable)?;
-        Ok(indexed(self.shared.outbox.admit(bytes)?, answer.index))
+        Ok(self.raft.query_with(query, consistency).await?)
     }
+
+    fn answer(&self, answer: Indexed<S::Answer>) -> Result<Response<Body>, ApiError> {
+        let bytes = S::encode_answer(&answer.value).map_err(unencodable)?;
+        let mut response = indexed(self.shared.outbox.admit(bytes)?, answer.index);
+        response.headers_mut().insert(api::CURSOR, answer.cursor.get().into());
+        Ok(response)
+    }
+
+    async fn propose_in_order(
+        &self,
+        headers: &HeaderMap,
+        body: Body,
+    ) -> Result<Response<Body>, ApiError> {
+        check_version::<S>(api::header(headers, api::SERVICE_VERSION)?.unwrap_or(0))?;
+        let (group, _share) = self.shared.read_body(body, usize::MAX).await?;
+        self.shared.outbox.check_before_write()?;
+        // The count comes first, and is checked before that many commands take memory.
+        let is_short = postcard::from_bytes(&group)
+            .is_ok_and(|count: usize| count <= RequestId::KEPT_RESPONSES);
+        let group = is_short.then(|| postcard::from_bytes::<api::Group>(&group).ok()).flatten();
+        let group = group
+            .ok_or_else(|| ApiError::invalid("the body is no group of up to 1,024 commands"))?;
+        let encode = |result: Result<Indexed<S::Response>, Error>| {
+            let Indexed { value, index, .. } = result?;
+            let bytes = S::encode_response(&value)
+                .map_err(|cause| unencodable(cause).with_outcome_unknown())?;
+            Ok((index, bytes))
+        };
+        let failure = |error: ApiError| {
+            (error.status().as_u16(), serde_json::to_vec(&error.body).unwrap_or_default().into())
+        };
+        let results = self.raft.submit_in_order(group).await?.into_iter();
+        let results: api::GroupResults =
+            results.map(|result| encode(result).map_err(failure)).collect();
+        let bytes = pack(&results).map_err(Error::with_outcome_unknown)?;
+        Ok(typed_response(BINARY, self.shared.outbox.admit_applied(bytes)))
+    }
+
+    /// Each request begins with a linearizable read, so a node that is cut off says so.
+    async fn watch(&self, headers: &HeaderMap, body: Body) -> Result<Response<Body>, ApiError> {
+        let (known, deadline) =
+            (api::header(headers, api::ANSWER_TAG)?, Instant::now() + api::POLL);
+        let (query, _share) = self.shared.read_body(body, usize::MAX).await?;
+        let mut consistency = Consistency::Linearizable;
+        loop {
+            let answer = self.ask(query.clone(), consistency).await?;
+            let digest = Digest::of_ordered(&answer.value).map_err(unencodable)?;
+            let tag = BuildHasherDefault::<DefaultHasher>::new().hash_one(digest);
+            if Some(tag) != known {
+                let mut response = self.answer(answer)?;
+                response.headers_mut().insert(api::ANSWER_TAG, tag.into());
+                return Ok(response);
+            }
+            let next = Index::new(answer.cursor.get() + 1);
+            drop(answer);
+            let applied = timeout_at(deadline, self.raft.wait_for_applied(next)).await;
+            if applied.ok().transpose()?.is_none() || Instant::now() >= deadline {
+                let mut response = Response::default();
+                *response.status_mut() = StatusCode::NO_CONTENT;
+                return Ok(response);
+            }
+            consistency = Consistency::Stale(next);
+        }
+    }
+
+    async fn events(&self, headers: &HeaderMap) -> Result<Response<Body>, ApiError> {
+        let page =
+            self.raft.read_events(api::required_header(headers, api::CURSOR)?, api::POLL).await?;
+        if page.events.is_empty() && self.view.borrow().leader.is_none() {
+            return Err(ApiError::of(ErrorKind::NoLeader, "this node has no leader; try another"));
+        }
+        Ok(typed_response(BINARY, self.shared.outbox.admit(pack(&page)?)?))
+    }
+}
+
+fn pack(value: &impl Serialize) -> Result<Bytes, Error> {
+    Ok(postcard::to_allocvec(value).map_err(|cause| unencodable(cause.into()))?.into())
 }
 
 /// A newer client's command may decode here without the fields that this release lacks.
@@ -157,7 +248,7 @@ fn unencodable(cause: BoxError) -> Error {
 }
 
 fn indexed(result: Bytes, index: Index) -> Response<Body> {
-    let mut response = typed_response("application/octet-stream", result);
+    let mut response = typed_response(BINARY, result);
     response.headers_mut().insert(api::INDEX, index.get().into());
     response
 }

@@ -21,13 +21,16 @@ mod tower;
 mod ui;
 mod upkeep;
 
+use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hyper::body::Body as HttpBody;
+use futures::{Stream, StreamExt};
+use http_body_util::StreamBody;
+use hyper::body::{Body as HttpBody, Frame};
 use hyper::{Request, Response};
-use raft_core::{BoxError, Raft, Service};
+use raft_core::{BoxError, ErrorKind, Raft, Service};
 
 use crate::credentials::Rights;
 use crate::{ApiError, Body};
@@ -158,6 +161,31 @@ impl Server {
     /// reads only.
     pub fn admit_answer(&self, answer: Bytes) -> Result<Bytes, ApiError> {
         self.shared.outbox.admit(answer)
+    }
+
+    /// Makes the body of a response that stays open, such as a feed of events. It counts toward
+    /// [`max_streams`](crate::Limits::max_streams), and ends when the server stops.
+    ///
+    /// A chunk is asked for only when the caller has taken most of the earlier ones. So one that
+    /// does not read holds a chunk, and under 512 KiB more.
+    ///
+    /// # Errors
+    ///
+    /// 503 if too many are open.
+    pub fn admit_stream(
+        &self,
+        chunks: impl Stream<Item = Bytes> + Send + 'static,
+    ) -> Result<Body, ApiError> {
+        let Shared { streams, stopping, .. } = &*self.shared;
+        let share = streams.take(1).ok_or_else(|| {
+            let message = format!("{} streams are open, which is the limit", streams.limit());
+            ApiError::of(ErrorKind::Overloaded, message)
+        })?;
+        let frames = chunks.take_until(stopping.clone().cancelled_owned()).map(move |chunk| {
+            let _counted = &share;
+            Ok::<_, Infallible>(Frame::data(chunk))
+        });
+        Ok(Body::new(StreamBody::new(frames)))
     }
 
     /// Shows a count of your own among the metrics, as `raft_service_{name}_total`. `read` is

@@ -18,4 +18,5 @@ mod support;
 mod tls;
 mod tokens;
 mod ui;
+mod watching;
 mod wire;

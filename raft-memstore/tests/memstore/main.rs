@@ -1,5 +1,6 @@
 //! The in-memory backends, and the conformance suites against broken copies of them.
 
+mod broken_in_place;
 mod broken_machine;
 mod broken_network;
 mod broken_storage;
@@ -7,6 +8,8 @@ mod cluster;
 mod conformance;
 mod digests;
 mod ledger;
+mod needed_sessions;
+mod ordered;
 mod rollback;
 mod sessions;
 mod skipping;
@@ -15,3 +18,4 @@ mod snapshots;
 mod support;
 mod upgrades;
 mod values;
+mod watching;

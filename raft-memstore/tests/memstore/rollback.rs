@@ -2,8 +2,9 @@
 
 use futures::FutureExt;
 use futures::future::{join, join_all};
-use raft_core::{Context, ErrorKind, Index, PartName, RaftStorage, Result, Service};
-use raft_memstore::{MemStorage, State};
+use raft_core::testing::start_as_first_release;
+use raft_core::{Context, ErrorKind, Index, PartName, Raft, RaftStorage, Result, Service};
+use raft_memstore::{InMemory, MemStorage, State};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
@@ -50,6 +51,23 @@ async fn stored_version(disk: &MemStorage) -> u8 {
     records.chain(stored.state).chain(stored.manifest).map(|sealed| sealed[0]).max().unwrap()
 }
 
+/// Node 3 joins on the first release and falls silent. Node 1 leads, and has never heard it.
+async fn found_with_a_silent_old_member(cluster: &Cluster) -> Result<Vec<Raft<Setting>>> {
+    let mut nodes = vec![cluster.start::<Setting>(1).await?, cluster.start::<Setting>(2).await?];
+    nodes.push(start_as_first_release(cluster.builder(3, InMemory::<Setting>::default())).await?);
+    nodes[0].init().await?;
+    nodes[2].query(()).await?;
+    for node in nodes.iter().rev() {
+        node.shutdown().await?;
+    }
+    for id in [1, 2] {
+        nodes[id - 1] = cluster.start::<Setting>(id).await?;
+    }
+    sleep(MINUTE).await;
+    nodes[0].transfer_leadership(Some(1.into())).await?;
+    Ok(nodes)
+}
+
 #[tokio::test(start_paused = true)]
 async fn sessions_snapshots_digests_and_marked_responses_leave_the_storage_in_version_1()
 -> Result<()> {
@@ -75,9 +93,7 @@ async fn sessions_snapshots_digests_and_marked_responses_leave_the_storage_in_ve
 #[tokio::test(start_paused = true)]
 async fn no_mark_is_stored_while_a_member_may_be_on_the_first_release() -> Result<()> {
     let cluster = Cluster::of(3);
-    let mut nodes = cluster.found::<Setting>().await?;
-    nodes[2].shutdown().await?;
-    sleep(MINUTE).await;
+    let mut nodes = found_with_a_silent_old_member(&cluster).await?;
 
     for node in &nodes[..2] {
         let refusal = node.propose(Change::To(Some(None))).await.unwrap_err();
@@ -117,9 +133,7 @@ async fn a_burst_of_first_marks_shares_one_move() -> Result<()> {
 
 #[tokio::test(start_paused = true)]
 async fn marks_that_are_held_back_leave_room_to_remove_the_member() -> Result<()> {
-    let nodes = Cluster::of(3).found::<Setting>().await?;
-    nodes[2].shutdown().await?;
-    sleep(MINUTE).await;
+    let nodes = found_with_a_silent_old_member(&Cluster::of(3)).await?;
     let mark = || nodes[0].propose(Change::To(Some(None)));
     // Callers that give up must leave nothing behind either.
     for _ in 0..200 {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use raft_core::{Config, Raft, Result, StateMachine};
+use raft_core::{Builder, Config, Raft, Result, StateMachine};
 use raft_memstore::{InMemory, MemNetwork, MemStorage, State};
 use tokio::time::{Instant, sleep};
 
@@ -21,19 +21,21 @@ impl Cluster {
         Self { network: MemNetwork::new(), disks, config: Config::default() }
     }
 
-    pub async fn start_with<M: StateMachine>(
-        &self,
-        id: usize,
-        machine: M,
-    ) -> Result<Raft<M::Service>> {
+    pub fn builder<M: StateMachine>(&self, id: usize, machine: M) -> Builder<M::Service> {
         Raft::builder(id as u64)
             .storage(self.disks[id - 1].clone())
             .network(self.network.node(id.to_string()))
             .state_machine(machine)
             .config(self.config.clone())
             .join((1..=self.disks.len()).map(|id| id.to_string()))
-            .start()
-            .await
+    }
+
+    pub async fn start_with<M: StateMachine>(
+        &self,
+        id: usize,
+        machine: M,
+    ) -> Result<Raft<M::Service>> {
+        self.builder(id, machine).start().await
     }
 
     pub async fn start<T: State + Default>(&self, id: usize) -> Result<Raft<T::Service>> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::{io, iter};
 
-use raft_core::{BoxError, Bytes, Context, Service, SessionId};
+use raft_core::{BoxError, Bytes, Context, LogTime, Service, SessionId};
 
 /// A service's logic over an ordered map. The [crate's docs](crate) have an example.
 ///
@@ -62,6 +62,29 @@ pub trait Logic: Send + Sync + 'static {
         _context: Context,
         _session: SessionId,
     ) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    /// The earliest time at which the state needs [`on_deadline`](Self::on_deadline). See
+    /// [`StateMachine::next_deadline`](raft_core::StateMachine::next_deadline).
+    ///
+    /// It is asked after every batch. A range would walk over all the deadlines that were deleted
+    /// lately, so keep the earliest under a key of its own.
+    ///
+    /// # Errors
+    ///
+    /// A read failed, or the state is not what this logic wrote. The node stops.
+    fn next_deadline(&self, _keys: &impl ReadKeys) -> Result<Option<LogTime>, BoxError> {
+        Ok(None)
+    }
+
+    /// Handles the deadlines that are due by [`Context::log_time`]. See
+    /// [`StateMachine::on_deadline`](raft_core::StateMachine::on_deadline).
+    ///
+    /// # Errors
+    ///
+    /// A read failed, or the state is not what this logic wrote. The node stops.
+    fn on_deadline(&self, _keys: &mut impl WriteKeys, _context: Context) -> Result<(), BoxError> {
         Ok(())
     }
 }

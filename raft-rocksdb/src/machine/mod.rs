@@ -16,8 +16,8 @@ use std::{fmt, io};
 
 use parking_lot::{Mutex, RwLock};
 use raft_core::{
-    BoxError, Context, DigestFuture, Error, ErrorKind, Result, Service, SessionId, Snapshot,
-    StateMachine, StoredSnapshot, async_trait,
+    BoxError, Context, DigestFuture, Error, ErrorKind, LogTime, Result, Service, SessionId,
+    Snapshot, StateMachine, StoredSnapshot, async_trait,
 };
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::spawn_blocking;
@@ -45,6 +45,7 @@ pub struct RocksStateMachine<L> {
     path: PathBuf,
     logic: Arc<L>,
     open: RwLock<Option<Open>>,
+    deadline: Mutex<Option<LogTime>>,
     disk_queries: Arc<Semaphore>,
     released: Mutex<Option<oneshot::Receiver<()>>>,
 }
@@ -107,6 +108,7 @@ impl<L: Logic> RocksStateMachine<L> {
             path: path.to_owned(),
             logic: Arc::new(logic),
             open: RwLock::new(Some(open)),
+            deadline: Mutex::default(),
             disk_queries: Arc::new(Semaphore::new(DISK_QUERIES)),
             released: Mutex::new(Some(released)),
         })
@@ -120,15 +122,22 @@ impl<L: Logic> RocksStateMachine<L> {
         }
     }
 
-    async fn on_applier<T: Send + 'static>(
+    /// Runs one batch on the applier's thread, and notes the deadline that it leaves.
+    async fn change<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&L, &Database) -> Result<T, BoxError> + Send + 'static,
+        change: impl FnOnce(&L, &mut Batch<'_>) -> Result<T, BoxError> + Send + 'static,
     ) -> Result<T, BoxError> {
         let outcome = self.with_database(|open, database| {
             let (logic, database) = (Arc::clone(&self.logic), Arc::clone(database));
-            open.applier.run(move || job(&logic, &database))
+            open.applier.run(move || {
+                Batch::run(&database, |keys| {
+                    Ok((change(&logic, keys)?, logic.next_deadline(keys)?))
+                })
+            })
         })?;
-        outcome.await
+        let (result, deadline) = outcome.await?;
+        *self.deadline.lock() = deadline;
+        Ok(result)
     }
 }
 
@@ -144,20 +153,23 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
         &self,
         batch: Vec<(Context, <L::Service as Service>::Command)>,
     ) -> Result<Vec<<L::Service as Service>::Response>, BoxError> {
-        self.on_applier(|logic, database| {
-            Batch::run(database, |keys| {
-                let apply = |(context, command)| apply_one(logic, keys, context, command);
-                batch.into_iter().map(apply).collect()
-            })
+        self.change(|logic, keys| {
+            let apply = |(context, command)| apply_one(logic, keys, context, command);
+            batch.into_iter().map(apply).collect()
         })
         .await
     }
 
     async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
-        self.on_applier(move |logic, database| {
-            Batch::run(database, |keys| logic.end_session(keys, context, session))
-        })
-        .await
+        self.change(move |logic, keys| logic.end_session(keys, context, session)).await
+    }
+
+    fn next_deadline(&self) -> Option<LogTime> {
+        *self.deadline.lock()
+    }
+
+    async fn on_deadline(&self, context: Context) -> Result<(), BoxError> {
+        self.change(move |logic, keys| logic.on_deadline(keys, context)).await
     }
 
     async fn query(
@@ -223,7 +235,8 @@ impl<L: Logic> StateMachine for RocksStateMachine<L> {
         let workspace = workspace.ok_or_else(|| closed(&self.path))?;
         let restored = Arc::new(checkpoint::restore(workspace, snapshot).await?);
         let replaced = self.open.write().as_mut().map(|open| open.replace(Some(restored)));
-        Ok(spawn_blocking(move || drop(replaced)).await?)
+        spawn_blocking(move || drop(replaced)).await?;
+        self.change(|_, _| Ok(())).await
     }
 
     async fn close(&self) {

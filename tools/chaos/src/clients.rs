@@ -1,4 +1,5 @@
-//! The load: shared registers for the checker, and for each client a ledger and a counter.
+//! The load: shared registers for the checker, keys that expire, and for each client a ledger and
+//! a counter.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,6 +9,7 @@ use raft_kv_rig::{Api, Call, Reply, eventually};
 
 use crate::account::Account;
 use crate::history::{Piece, REGISTERS_PER_PIECE, Step};
+use crate::mirror::EXPIRING;
 use crate::workload::{Fate, Reads, Seen, Workload, value_of};
 
 /// Each client rests up to this long between operations, which leaves the CPU to the faults.
@@ -29,9 +31,10 @@ impl Client {
 
     pub async fn run(mut self) -> Account {
         while !self.workload.is_stopped() {
-            match self.random.u8(..10) {
-                0 => self.add_to_ledger().await,
-                1 => self.increment().await,
+            match self.random.u8(..20) {
+                0..2 => self.add_to_ledger().await,
+                2..4 => self.increment().await,
+                4 => self.put_expiring().await,
                 _ => self.use_register().await,
             }
             tokio::time::sleep(Duration::from_millis(self.random.u64(..LONGEST_REST_MILLIS))).await;
@@ -100,6 +103,12 @@ impl Client {
             Fate::NotApplied => self.account.not_applied.push(number),
             Fate::Unknown => {}
         }
+    }
+
+    async fn put_expiring(&mut self) {
+        let (key, millis) = (self.random.u8(..20), self.random.u32(1..3000));
+        let call = self.any_node().call(format!("PUT /kv/{EXPIRING}{key}?ttl={millis}ms"));
+        self.workload.send(call, &[200]).await;
     }
 
     /// Sends an increment until some node answers. It must count exactly once.

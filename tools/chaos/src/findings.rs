@@ -9,6 +9,9 @@ pub struct Tally {
     pub checked: usize,
     /// Acknowledged writes looked for on every node at the end.
     pub audited: u64,
+    /// Changes that reached the watched copy, and how often it listed the store.
+    pub watched: u64,
+    pub listings: u64,
 }
 
 #[derive(Clone, Default)]

@@ -8,6 +8,7 @@ mod faults;
 mod findings;
 mod growth;
 mod history;
+mod mirror;
 mod outage;
 mod proxy;
 mod report;
@@ -29,6 +30,7 @@ use crate::clients::Client;
 use crate::faults::{Deck, Fault};
 use crate::growth::Sample;
 use crate::history::NOT_LINEARIZABLE;
+use crate::mirror::Mirror;
 use crate::report::Report;
 use crate::workload::{Reads, Workload};
 use crate::world::World;
@@ -37,9 +39,9 @@ const CLIENTS: u64 = 8;
 const CONTROL_LIMIT: Duration = Duration::from_secs(60);
 
 /// Puts raft-kv processes through kills, freezes, broken links, membership changes, and wiped or
-/// hung disks. Fails on a history that is not linearizable, a lost write, a healthy majority that
-/// does not serve, a crash, or growth in memory or open files. A short control run with stale reads
-/// comes first, and must be caught.
+/// hung disks. Fails on a history that is not linearizable, a lost write, a watched copy that
+/// differs, a healthy majority that does not serve, a crash, or growth in memory or open files. A
+/// short control run with stale reads comes first, and must be caught.
 #[derive(Parser)]
 #[command(name = "scripts/chaos")]
 struct Args {
@@ -106,6 +108,8 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     let checker = tokio::spawn(checker::check_pieces(workload.clone()));
     let client = |id| tokio::spawn(Client::new(id, random.fork(), workload.clone()).run());
     let clients: Vec<_> = (0..CLIENTS).map(client).collect();
+    let mirror = (reads == Reads::Fresh)
+        .then(|| tokio::spawn(Mirror::new(workload.clone(), random.fork()).run()));
 
     let mut report = Report::new(seed);
     let mut deck = Deck::new(random.fork(), &args.only);
@@ -124,7 +128,8 @@ async fn run(args: &Args, seed: u64, reads: Reads, length: Duration) -> Report {
     workload.stop();
     let accounts = join_all(clients).await;
     checker.await.expect("the checker panicked");
-    if reads == Reads::Fresh {
+    if let Some(mirror) = mirror {
+        mirror.await.expect("the mirror panicked");
         world.kill_all().await;
         world.heal().await;
         for account in accounts {

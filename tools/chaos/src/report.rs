@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::faults::Fault;
 use crate::findings::{Findings, Tally};
 use crate::growth::{self, Sample};
-use crate::workload::Workload;
+use crate::workload::{Reads, Workload};
 use crate::world::World;
 
 const SHOWN_OF_EACH_KIND: usize = 3;
@@ -48,6 +48,9 @@ impl Report {
         if self.faults.contains_key(&Fault::HangLeaderDisk) && self.syncs_held == 0 {
             self.findings.gaps.push("a leader's disk hung, but no sync waited".to_owned());
         }
+        if workload.reads == Reads::Fresh && self.tally.watched == 0 {
+            self.findings.gaps.push("no change was watched".to_owned());
+        }
         if self.tally.answered == 0 {
             self.findings.gaps.push("no operation was answered".to_owned());
         }
@@ -60,9 +63,11 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Tally { answered, not_applied, unknown, checked, audited } = self.tally;
+        let Tally { answered, not_applied, unknown, checked, audited, watched, listings } =
+            self.tally;
         writeln!(f, "\nOperations: {answered} answered, {not_applied} refused, {unknown} unknown")?;
         writeln!(f, "Checked: {checked} for linearizability, {audited} writes on every node")?;
+        writeln!(f, "Watched copy: {watched} changes, {listings} listings")?;
         writeln!(f, "Faults: {:?}", self.faults)?;
         writeln!(f, "Connections cut or black-holed: {}", self.connections_broken)?;
         writeln!(f, "Syncs held by hung disks: {}", self.syncs_held)?;

@@ -2,10 +2,11 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, Request};
+use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, Full};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -166,6 +167,19 @@ impl Call {
         tokio::time::timeout(self.timeout, exchange).await.map_err(|_| "timed out")?
     }
 
+    /// Sends it once, for an answer that is a stream of JSON lines. The error is any other status,
+    /// or 0 if there was no reply.
+    pub async fn lines(&self) -> Result<Lines, u16> {
+        let response =
+            tokio::time::timeout(self.timeout, self.client.request(self.request.clone()));
+        let response = response.await.ok().and_then(Result::ok).ok_or(0_u16)?;
+        if response.status() != 200 {
+            return Err(response.status().as_u16());
+        }
+        let body = response.into_body().map_err(drop).boxed();
+        Ok(Lines { body, unread: BytesMut::new(), timeout: self.timeout })
+    }
+
     /// Sends it once, and panics if there is no reply.
     pub async fn send(&self) -> Reply {
         self.try_send().await.unwrap_or_else(|cause| panic!("{self}: {cause}"))
@@ -184,6 +198,43 @@ impl Call {
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.request.method(), self.request.uri())
+    }
+}
+
+/// A response that goes on.
+#[derive(Debug)]
+pub struct Lines {
+    body: BoxBody<Bytes, ()>,
+    unread: BytesMut,
+    timeout: Duration,
+}
+
+impl Lines {
+    /// The next whole line. The error says whether the stream `ended`, `broke` or `fell silent`.
+    pub async fn next(&mut self) -> Result<Value, &'static str> {
+        let mut searched = 0;
+        loop {
+            if let Some(end) = self.unread[searched..].iter().position(|byte| *byte == b'\n') {
+                let line = self.unread.split_to(searched + end + 1);
+                return Ok(serde_json::from_slice(&line).expect("each line is JSON"));
+            }
+            searched = self.unread.len();
+            let frame = tokio::time::timeout(self.timeout, self.body.frame()).await;
+            let frame = frame.map_err(|_| "fell silent")?.ok_or("ended")?.map_err(|()| "broke")?;
+            self.unread.extend_from_slice(&frame.into_data().unwrap_or_default());
+        }
+    }
+
+    /// The next line that is no `progress`.
+    pub async fn next_change(&mut self) -> Value {
+        let deadline = Instant::now() + self.timeout;
+        loop {
+            let line = self.next().await.unwrap_or_else(|how| panic!("the stream {how}"));
+            if line["type"] != "progress" {
+                return line;
+            }
+            assert!(Instant::now() < deadline, "gave up waiting for a change");
+        }
     }
 }
 

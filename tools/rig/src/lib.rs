@@ -8,7 +8,7 @@ mod node;
 mod port;
 mod wait;
 
-pub use api::{Api, Call, Reply, encode};
+pub use api::{Api, Call, Lines, Reply, encode};
 pub use cluster::Cluster;
 pub use node::{Node, Usage, command};
 pub use port::Port;

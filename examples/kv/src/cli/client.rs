@@ -11,11 +11,15 @@ use bytes::Bytes;
 use clap::{Args, Subcommand, ValueEnum};
 use raft_core::{Consistency, Index, Indexed};
 use raft_http::Client;
-use raft_kv::{Action, Answer, Command, Condition, Kv, MAX_VALUE_SIZE, Outcome, Query, Versions};
+use raft_kv::{
+    Action, Answer, Command, Condition, Kv, Lifetime, MAX_VALUE_SIZE, Outcome, Query, Versions,
+};
 
 use super::failure::{Exit, Failure};
 use super::flags::{CredentialFlags, duration};
+use super::lock::Lock;
 use super::process::print;
+use super::watch::Watch;
 
 /// Closing the session only spares the cluster the wait for its expiry.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -32,22 +36,31 @@ pub enum Request {
     List(List),
     /// Add one to a number, and print it
     Incr(Change),
+    /// Print changes as they happen, one JSON line each
+    Watch(Watch),
+    /// Run a command while holding a lock
+    Lock(Lock),
 }
 
 impl Request {
     pub async fn run(self) -> Result<(), Failure> {
         match self {
-            Self::Put(put) => put.change.run(Action::Put(put.read_value()?)).await,
+            Self::Put(put) => {
+                let lifetime = Lifetime { ttl: put.ttl, session: None };
+                put.change.run(Action::put(put.read_value()?, lifetime)).await
+            }
             Self::Get(get) => get.run().await,
             Self::Delete(change) => change.run(Action::Delete).await,
             Self::List(list) => list.run().await,
             Self::Incr(change) => change.run(Action::Increment).await,
+            Self::Watch(watch) => watch.run().await,
+            Self::Lock(lock) => lock.run().await,
         }
     }
 }
 
 #[derive(Args)]
-struct Connection {
+pub struct Connection {
     /// Any of the cluster's nodes, with commas
     #[arg(long, value_name = "ADDRESSES", default_value = "127.0.0.1:7001")]
     cluster: String,
@@ -59,7 +72,7 @@ struct Connection {
 }
 
 impl Connection {
-    async fn open(&self) -> Result<Client<Kv>, Failure> {
+    pub async fn open(&self) -> Result<Client<Kv>, Failure> {
         let builder = Client::builder().timeout(self.timeout);
         Ok(builder.credentials(self.credentials.load()?).connect([&self.cluster]).await?)
     }
@@ -121,6 +134,13 @@ pub struct Put {
     /// Take the value from a file
     #[arg(long, conflicts_with = "value", help_heading = None)]
     file: Option<PathBuf>,
+    /// Remove the key after this long, such as 30s
+    #[arg(long, value_name = "TIME", value_parser = ttl, help_heading = None)]
+    ttl: Option<Duration>,
+}
+
+fn ttl(text: &str) -> Result<Duration, &'static str> {
+    Some(duration(text)?).filter(|ttl| !ttl.is_zero()).ok_or("it must be more than 0")
 }
 
 impl Put {
@@ -234,12 +254,12 @@ impl List {
     }
 }
 
-fn bytes(text: &OsString) -> Bytes {
+pub fn bytes(text: &OsString) -> Bytes {
     Bytes::copy_from_slice(text.as_encoded_bytes())
 }
 
 /// Stored bytes as text that cannot drive a terminal.
-fn harmless(bytes: &[u8]) -> String {
+pub fn harmless(bytes: &[u8]) -> String {
     let drives = |c: char| c.is_control() && !matches!(c, '\n' | '\t');
     String::from_utf8_lossy(bytes).replace("\r\n", "\n").replace(drives, "\u{fffd}")
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use clap::Args;
 use raft_core::offline::{self, LogEntry};
 use raft_core::{Index, Service};
-use raft_kv::{Action, Command, Kv, Versions};
+use raft_kv::{Action, Command, Kv, Lifetime, Versions};
 use serde_json::{Value, json};
 
 use super::failure::Failure;
@@ -93,7 +93,7 @@ fn as_text(entry: &LogEntry) -> String {
         Ok(command) => {
             line += &format!(" {} \"{}\"", verb(&command), command.key.escape_ascii());
             line.extend(value(&command).map(|value| format!(" {}", excerpt(value))));
-            line.extend(conditions(&command).map(|(name, tags)| format!(" {name}={tags}")));
+            line.extend(options(&command).map(|(name, tags)| format!(" {name}={tags}")));
             line
         }
         Err(cause) => format!("{line} unreadable ({cause}) {}", excerpt(bytes)),
@@ -108,7 +108,7 @@ fn as_json(entry: &LogEntry) -> String {
             if let Some(value) = value(&command) {
                 shown["value"] = json_of_bytes(value);
             }
-            conditions(&command).for_each(|(name, tags)| shown[name] = tags);
+            options(&command).for_each(|(name, tags)| shown[name] = tags);
             shown
         }
         Err(cause) => json!({"unreadable": cause.to_string(), "bytes": json_of_bytes(bytes)}),
@@ -122,22 +122,32 @@ fn as_json(entry: &LogEntry) -> String {
 
 fn verb(command: &Command) -> &'static str {
     match command.action {
-        Action::Put(_) => "put",
+        Action::Put(_) | Action::PutFor(..) => "put",
         Action::Delete => "delete",
         Action::Increment => "incr",
     }
 }
 
 fn value(command: &Command) -> Option<&[u8]> {
-    if let Action::Put(value) = &command.action { Some(value) } else { None }
+    if let Action::Put(value) | Action::PutFor(value, _) = &command.action {
+        Some(value)
+    } else {
+        None
+    }
 }
 
-fn conditions(Command { condition, .. }: &Command) -> impl Iterator<Item = (&'static str, Value)> {
+fn options(
+    Command { condition, action, .. }: &Command,
+) -> impl Iterator<Item = (&'static str, Value)> {
     let both = [("if_match", &condition.if_match), ("if_none_match", &condition.if_none_match)];
-    both.into_iter().filter_map(|(name, versions)| match versions.as_ref()? {
+    let conditions = both.into_iter().filter_map(|(name, versions)| match versions.as_ref()? {
         Versions::Any => Some((name, json!("*"))),
         Versions::OneOf(versions) => Some((name, json!(versions))),
-    })
+    });
+    let Lifetime { ttl, session } =
+        if let Action::PutFor(_, it) = action { *it } else { Lifetime::default() };
+    let ttl = ttl.map(|ttl| ("ttl", json!(humantime::format_duration(ttl).to_string())));
+    conditions.chain(ttl).chain(session.map(|id| ("ends_with_session", json!(id))))
 }
 
 /// Escaped, so that stored bytes can neither drive a terminal nor pass for another line.

@@ -9,7 +9,7 @@ use super::stderr;
 /// The exit status. Scripts and supervisors act on these numbers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Exit {
-    /// The key is missing, the condition does not hold, or the operator said no.
+    /// The key is missing, a condition does not hold, a cursor is too old, or the operator said no.
     No = 1,
     Usage = 2,
     WrongData = 3,
@@ -76,6 +76,7 @@ impl From<Error> for Failure {
         let exit = match error.kind() {
             InvalidConfig | InvalidRequest | TooLarge | Unauthorized => Exit::Usage,
             Mismatch | AlreadyInitialized | Refused | UnknownMember => Exit::WrongData,
+            TooOld => Exit::No,
             Corrupt => Exit::Damaged,
             Storage => Exit::System,
             StateMachine | Internal => Exit::Internal,

@@ -5,11 +5,13 @@ mod entries;
 mod failure;
 mod flags;
 mod layers;
+mod lock;
 mod offline;
 mod process;
 mod serve;
 mod stderr;
 mod tuning;
+mod watch;
 
 use std::env;
 use std::num::NonZeroUsize;

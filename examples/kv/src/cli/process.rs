@@ -28,7 +28,7 @@ pub fn run_and_exit(program: fn() -> Result<(), Failure>) -> ! {
 
 /// Skips the exit handlers. A database on a hung or full disk may not have closed, and C++ would
 /// destroy RocksDB's global locks under its running threads, which aborts the process.
-fn exit(status: u8) -> ! {
+pub fn exit(status: u8) -> ! {
     stderr::flush();
     signal_hook::low_level::exit(status.into())
 }

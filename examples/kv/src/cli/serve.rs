@@ -64,6 +64,9 @@ pub struct Serve {
     /// How many data requests are handled at once [default: 16384]
     #[arg(long, value_name = "N")]
     max_requests: Option<usize>,
+    /// How many watches may be open at once [default: 2048]
+    #[arg(long, value_name = "N")]
+    max_watchers: Option<usize>,
     /// Threads that serve requests [default: one for each core that it may use]
     #[arg(long, value_name = "N")]
     pub threads: Option<NonZeroUsize>,
@@ -133,6 +136,7 @@ impl Serve {
         }
         let limits = self.max_connections.into_iter().fold(Limits::new(), Limits::max_connections);
         let limits = self.max_requests.into_iter().fold(limits, Limits::max_requests);
+        let limits = self.max_watchers.into_iter().fold(limits, Limits::max_streams);
         let mut network =
             HttpNetwork::builder().credentials(credentials).insecure(self.insecure).limits(limits);
         if let Some(address) = &self.advertise {

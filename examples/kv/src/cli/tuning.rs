@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 const LEASE_READS: &str = "lease_reads";
 /// The key in `Config`, the kind of value, and the help.
-const SETTINGS: [(&str, &str, &str); 15] = [
+const SETTINGS: [(&str, &str, &str); 16] = [
     ("election_timeout", "TIME", "The least silence from a leader before an election"),
     ("heartbeat", "TIME", "How often a leader calls [default: a fifth of the election timeout]"),
     ("request_timeout", "TIME", "How long a write or read may take"),
@@ -22,6 +22,7 @@ const SETTINGS: [(&str, &str, &str); 15] = [
     ("session_timeout", "TIME", "How long an idle client session lives"),
     ("max_sessions", "N", "How many client sessions may be open"),
     ("session_cache_size", "SIZE", "How much all client sessions keep of their answers"),
+    ("event_history_size", "SIZE", "How much of the latest changes is kept for watchers"),
 ];
 
 #[derive(Debug)]

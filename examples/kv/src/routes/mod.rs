@@ -2,6 +2,7 @@
 
 mod reply;
 mod request;
+mod watch;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -17,9 +18,10 @@ use raft_kv::{Action, Answer, Command, Kv, MAX_VALUE_SIZE, Outcome, Query};
 pub use self::reply::json_of_bytes;
 use self::reply::{Reply, condition_failed, invalid, not_found, wrong_method};
 use self::request::{number, parameters};
+pub use self::watch::Lines;
 
 const DEFAULT_PAGE_SIZE: usize = 1000;
-const NO_ROUTE: &str = "no such route; data is under /kv, /incr and /sessions";
+const NO_ROUTE: &str = "no such route; data is under /kv, /incr, /watch and /sessions";
 
 /// Serves the data routes on the node's own port.
 pub fn attach(server: &Server, raft: &Raft<Kv>) {
@@ -49,19 +51,25 @@ impl Routes {
             }
             ("kv", &Method::GET | &Method::HEAD) => return self.get(head, rest).await,
             ("kv", &Method::PUT) => {
-                let key = request::key(rest)?;
-                (key, Action::Put(self.server.read_body(body, MAX_VALUE_SIZE).await?))
+                let (key, lifetime) = (request::key(rest)?, request::lifetime(head.uri.query())?);
+                (key, Action::put(self.server.read_body(body, MAX_VALUE_SIZE).await?, lifetime))
             }
             ("kv", &Method::DELETE) => (request::key(rest)?, Action::Delete),
             ("kv", _) if rest.is_empty() => return Ok(wrong_method("GET, HEAD")),
             ("kv", _) => return Ok(wrong_method("GET, HEAD, PUT, DELETE")),
             ("incr", &Method::POST) => (request::key(rest)?, Action::Increment),
             ("incr", _) => return Ok(wrong_method("POST")),
+            ("watch", &Method::GET | &Method::HEAD) if rest.is_empty() => {
+                return Box::pin(self.watch(head)).await;
+            }
+            ("watch", _) if rest.is_empty() => return Ok(wrong_method("GET, HEAD")),
             ("sessions", _) => return Box::pin(self.session(&head.method, rest)).await,
             _ => return Err(not_found(NO_ROUTE)),
         };
 
-        parameters(head.uri.query(), [])?;
+        if head.method != Method::PUT {
+            parameters(head.uri.query(), [])?;
+        }
         let command = Command { key, condition: request::condition(&head.headers)?, action };
         let written = match request::request_id(&head.headers)? {
             None => self.raft.propose_indexed(command).await?,
@@ -100,9 +108,9 @@ impl Routes {
             after: after.unwrap_or_default(),
             limit: limit.map_or(DEFAULT_PAGE_SIZE, NonZeroUsize::get),
         };
-        let Indexed { value, index, .. } = self.read(query, consistency, min_index).await?;
+        let Indexed { value, index, cursor, .. } = self.read(query, consistency, min_index).await?;
         let Answer::Keys { keys, more } = value else { unreachable!("a list gives keys") };
-        let page = self.server.admit_answer(reply::page(&keys, more, index))?;
+        let page = self.server.admit_answer(reply::page(&keys, more, index, cursor))?;
         Ok(reply::read_at(reply::json(page), index))
     }
 

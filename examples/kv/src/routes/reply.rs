@@ -16,6 +16,12 @@ pub fn json(body: impl Into<Body>) -> Reply {
     typed(body.into(), HeaderValue::from_static("application/json"))
 }
 
+pub fn json_lines(body: Body) -> Reply {
+    let mut reply = typed(body, HeaderValue::from_static("application/x-ndjson"));
+    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-store"));
+    reply
+}
+
 pub fn written(index: Index) -> Reply {
     json(surrounded(r#"{"index":"#, index, "}"))
 }
@@ -41,9 +47,11 @@ pub fn json_of_bytes(bytes: &[u8]) -> Value {
     }
 }
 
-pub fn page(keys: &[Bytes], more: bool, index: Index) -> Bytes {
+pub fn page(keys: &[Bytes], more: bool, index: Index, watch_after: Index) -> Bytes {
     let keys: Vec<_> = keys.iter().map(|key| json_of_bytes(key)).collect();
-    json!({"keys": keys, "more": more, "index": index}).to_string().into()
+    json!({"keys": keys, "more": more, "index": index, "watch_after": watch_after})
+        .to_string()
+        .into()
 }
 
 /// A cache must not even keep a value to check it later: a restored cluster uses old ETags again.

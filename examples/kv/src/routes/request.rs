@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::percent_decode_str;
 use raft_core::{Index, RequestId};
 use raft_http::ApiError;
-use raft_kv::{Condition, MAX_KEY_SIZE, Versions};
+use raft_kv::{Condition, Lifetime, MAX_KEY_SIZE, Versions};
 
 use super::reply::invalid;
 
@@ -66,6 +66,26 @@ pub fn number<T: FromStr>(name: &str, text: &[u8]) -> Result<T, ApiError> {
     text.trim().parse().map_err(|_| {
         invalid(format!("{name} is {text:?}, which is not a whole number in its range"))
     })
+}
+
+pub fn lifetime(query: Option<&str>) -> Result<Lifetime, ApiError> {
+    let [ttl, session] = parameters(query, ["ttl", "session"])?;
+    // An unset variable in a script must not make a key permanent.
+    let mut pairs = query.into_iter().flat_map(|query| query.split('&'));
+    if let Some(name @ ("ttl" | "session")) = pairs.find_map(|pair| {
+        pair.strip_suffix('=').or((!pair.is_empty() && !pair.contains('=')).then_some(pair))
+    }) {
+        return Err(invalid(format!("the parameter {name} has no value")));
+    }
+    let span = |text: Bytes| {
+        let text = String::from_utf8_lossy(&text);
+        let span = humantime::parse_duration(text.trim()).ok().filter(|span| !span.is_zero());
+        span.ok_or_else(|| {
+            invalid(format!("ttl is {text:?}, which is no duration such as 30s or 1h"))
+        })
+    };
+    let session = session.map(|id| number("session", &id)).transpose()?;
+    Ok(Lifetime { ttl: ttl.map(span).transpose()?, session })
 }
 
 pub fn request_id(headers: &HeaderMap) -> Result<Option<RequestId>, ApiError> {

@@ -10,6 +10,7 @@ mod disks;
 mod durability;
 mod fixtures;
 mod identity;
+mod lifetimes;
 mod membership;
 mod moves;
 mod pairings;
@@ -19,6 +20,7 @@ mod routes;
 mod sessions;
 mod settings;
 mod support;
+mod watching;
 
 // These read /proc, use all of 127.0.0.0/8, or preload a library into glibc.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

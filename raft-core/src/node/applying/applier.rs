@@ -1,4 +1,4 @@
-//! The one ordered queue in front of the state machine: apply, snapshot and restore.
+//! The one ordered queue in front of the state machine: apply, save and restore.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,16 +10,17 @@ use futures::TryFutureExt;
 
 use super::digesting;
 use super::sessions::{Admitted, Sessions};
-use crate::format::{Batch, Body, Entry, Item, LogId, Manifest, Membership, seal, unseal};
+use crate::events::Outlet;
+use crate::format::{Batch, Body, Checkpoint, Entry, Item, LogId, Manifest, Membership};
 use crate::node::digests::DigestEvent;
 use crate::node::runtime::{Mailbox, catching};
 use crate::node::service_state::ServiceState;
 use crate::node::shared::{Event, Shared};
-use crate::protocol::Comparison;
+use crate::protocol::{Comparison, DEADLINE_VERSION, Waits};
 use crate::snapshot::Held;
 use crate::{
-    Context, Error, ErrorKind, Index, PartName, RequestId, Result, Service, SessionId, Snapshot,
-    StateMachine, Status,
+    BoxError, Context, Error, ErrorKind, Index, LogTime, RequestId, Result, Service, SessionId,
+    Snapshot, StateMachine, Status,
 };
 
 const MAX_IGNORED_FIELDS: usize = 16;
@@ -28,6 +29,7 @@ pub enum Job {
     /// With each batch, whether a caller here waits for it.
     Apply(Vec<(Batch, bool)>),
     Snapshot,
+    Checkpoint(Checkpoint),
     Digest(Comparison),
     Restore(Held),
 }
@@ -45,7 +47,8 @@ pub enum Outcome<R> {
 pub enum Finished<R> {
     Applied(Applied<R>),
     Snapshot(Snapshot),
-    Restored(Arc<Manifest>, SessionSummary),
+    Checkpoint,
+    Restored(Arc<Manifest>, Summary),
 }
 
 pub struct Applied<R> {
@@ -55,13 +58,13 @@ pub struct Applied<R> {
     /// For each batch that is waited for: its last entry, and how many of `outcomes` are its.
     pub awaited: Vec<(LogId, usize)>,
     pub outcomes: Vec<Outcome<R>>,
-    pub sessions: SessionSummary,
+    pub summary: Summary,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct SessionSummary {
-    pub count: usize,
-    pub next_expiry: Option<Duration>,
+pub struct Summary {
+    pub sessions: usize,
+    pub waits: Waits,
 }
 
 /// Entries whose outcome is not known until the pending commands are applied.
@@ -86,24 +89,15 @@ impl Slot {
     }
 }
 
-/// Past this membership, the log may hold commands that this release would get wrong.
-fn check_version<S: Service>(membership: &Membership) -> Result<()> {
-    let (needed, own) = (membership.versions.service, S::VERSION);
-    if own >= needed {
-        return Ok(());
-    }
-    let message = format!(
-        "the cluster has moved up to version {needed} of the service, but this node runs {own}; \
-         start it on the newer release"
-    );
-    Err(Error::new(ErrorKind::Mismatch, message))
-}
-
 pub struct Applier<S: Service> {
-    machine: Arc<dyn StateMachine<Service = S>>,
-    shared: Arc<Shared>,
-    service: Arc<ServiceState<S>>,
-    sessions: Sessions,
+    pub(super) machine: Arc<dyn StateMachine<Service = S>>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) service: Arc<ServiceState<S>>,
+    pub(super) sessions: Sessions,
+    /// The last entry of the last job.
+    pub(super) applied: Index,
+    stored_version: u8,
+    outlet: Outlet,
     commands: Vec<(Context, S::Command)>,
     slots: Vec<Slot>,
     outcomes: Vec<Outcome<S::Response>>,
@@ -117,8 +111,33 @@ impl<S: Service> Applier<S> {
         shared: Arc<Shared>,
         service: Arc<ServiceState<S>>,
     ) -> Self {
-        let (sessions, commands, slots, outcomes, suspects) = Default::default();
-        Self { machine, shared, service, sessions, commands, slots, outcomes, suspects }
+        Self {
+            outlet: Outlet::new(shared.config.event_history_size.bytes()),
+            machine,
+            shared,
+            service,
+            sessions: Sessions::default(),
+            applied: Index::default(),
+            stored_version: 1,
+            commands: Vec::new(),
+            slots: Vec::new(),
+            outcomes: Vec::new(),
+            suspects: Range::default(),
+        }
+    }
+
+    /// Past this membership, the log may hold commands that this release would get wrong.
+    pub(super) fn take_versions(&mut self, membership: &Membership) -> Result<()> {
+        self.stored_version = membership.versions.stored;
+        let (needed, own) = (membership.versions.service, S::VERSION);
+        if own >= needed {
+            return Ok(());
+        }
+        let message = format!(
+            "the cluster has moved up to version {needed} of the service, but this node runs {own}; \
+             start it on the newer release"
+        );
+        Err(Error::new(ErrorKind::Mismatch, message))
     }
 
     /// The state machine failed, before this start, at an entry past `after`.
@@ -144,6 +163,10 @@ impl<S: Service> Applier<S> {
                         Finished::Applied(self.apply(batches).await?)
                     }
                     Job::Snapshot => Finished::Snapshot(self.snapshot().await?),
+                    Job::Checkpoint(checkpoint) => {
+                        self.checkpoint(checkpoint).await?;
+                        Finished::Checkpoint
+                    }
                     Job::Digest(comparison) => {
                         let (sessions, clock) = (self.sessions.hash(), self.shared.clock);
                         let hashing = digesting::freeze(&*self.machine, sessions, clock).await;
@@ -161,8 +184,14 @@ impl<S: Service> Applier<S> {
         Ok(())
     }
 
-    pub fn summary(&self) -> SessionSummary {
-        SessionSummary { count: self.sessions.count(), next_expiry: self.sessions.next_expiry() }
+    pub fn summary(&self) -> Summary {
+        // The log's time is rounded down, so a deadline has surely passed only a millisecond later.
+        let wait = |deadline: LogTime| {
+            (deadline + Duration::from_millis(1)).since(self.sessions.log_time())
+        };
+        let deadline = self.machine.next_deadline().map(wait);
+        let waits = Waits { session: self.sessions.next_expiry(), deadline };
+        Summary { sessions: self.sessions.count(), waits }
     }
 
     async fn apply(&mut self, batches: Vec<(Batch, bool)>) -> Result<Applied<S::Response>> {
@@ -178,20 +207,27 @@ impl<S: Service> Applier<S> {
             self.take_batch(batch, *is_awaited).await?;
         }
         self.apply_pending().await?;
+        let after = std::mem::replace(&mut self.applied, last.index);
+        if let Some(emitted) = self.outlet.take() {
+            let limit = self.shared.config.event_history_size.bytes();
+            self.shared.history.update(|history| history.extend(emitted, after, limit));
+        }
         let (outcomes, took) =
             (std::mem::take(&mut self.outcomes), self.shared.clock.now().since(began));
-        Ok(Applied { last, size, took, awaited, outcomes, sessions: self.summary() })
+        Ok(Applied { last, size, took, awaited, outcomes, summary: self.summary() })
     }
 
     async fn take_batch(&mut self, batch: &Batch, awaited: bool) -> Result<()> {
         if let Body::Membership(membership) = batch.body() {
-            check_version::<S>(membership)?;
+            self.take_versions(membership)?;
         }
-        let unix_millis = batch.stamp().unix_millis;
         self.sessions.advance(batch.stamp().elapsed_millis);
+        let context = Context::new(batch.last(), batch.stamp().unix_millis, None)
+            .with_log_time(self.sessions.log_time())
+            .with_outlet(self.outlet.id);
 
         let (mut items, mut has_copy) = (batch.items(), false);
-        while let Some((index, item)) = self.take_plain(batch, &mut items, awaited)? {
+        while let Some((index, item)) = self.take_plain(batch, context, &mut items, awaited)? {
             let slot = match item {
                 Item::Command(_) => unreachable!("plain commands are taken above"),
                 Item::SessionCommand(mark, _) if mark.is_skip_mark() => {
@@ -201,23 +237,22 @@ impl<S: Service> Applier<S> {
                     self.shared.metrics.lock().entries_skipped += 1;
                     Slot::Refused(self.sessions.skip(mark, index).into())
                 }
-                Item::SessionCommand(request, command) => match self.sessions.admit(request, index)
+                Item::OrderedCommand(request, _)
+                    if let Err(error) = self.sessions.check_turn(request) =>
                 {
-                    Ok(Admitted::First) => {
-                        let context = Context::new(index, unix_millis, Some(request.session()));
-                        self.push_command(context, batch.share(command))?;
-                        Slot::InSession { request, awaited }
-                    }
-                    Ok(Admitted::Copy) => Slot::Copy(request),
-                    Err(error) => Slot::Refused(error.into()),
-                },
+                    Slot::Refused(error.into())
+                }
+                Item::SessionCommand(request, command) | Item::OrderedCommand(request, command) => {
+                    let context = context.at(index, Some(request.session()));
+                    self.take_in_session(request, context, batch.share(command), awaited)?
+                }
                 Item::Open(id, limits) => Slot::settled(self.sessions.open(id, limits)),
                 Item::KeepAlive(id) => Slot::settled(self.sessions.keep_alive(id)),
                 Item::Close(id) => {
                     self.apply_pending().await?;
                     let closed = self.sessions.close(id);
                     if closed.is_ok() {
-                        self.end_session(index, unix_millis, id).await?;
+                        self.end_session(context.at(index, Some(id)), id).await?;
                     }
                     Slot::settled(closed)
                 }
@@ -234,35 +269,68 @@ impl<S: Service> Applier<S> {
         }
         for id in self.sessions.sweep() {
             self.apply_pending().await?;
-            self.end_session(batch.last(), unix_millis, id).await?;
+            self.end_session(context.at(batch.last(), Some(id)), id).await?;
+        }
+        if matches!(batch.body(), Body::Noop) && self.stored_version >= DEADLINE_VERSION {
+            self.apply_pending().await?;
+            self.fire_deadline(context).await?;
         }
         Ok(())
+    }
+
+    fn take_in_session(
+        &mut self,
+        request: RequestId,
+        context: Context,
+        command: Bytes,
+        awaited: bool,
+    ) -> Result<Slot> {
+        Ok(match self.sessions.admit(request, context.index()) {
+            Ok(Admitted::First) => match self.push_command(context, command)? {
+                None => Slot::InSession { request, awaited },
+                Some(refusal) => {
+                    self.sessions.withdraw(request);
+                    Slot::Refused(refusal)
+                }
+            },
+            Ok(Admitted::Copy) => Slot::Copy(request),
+            Err(error) => Slot::Refused(error.into()),
+        })
     }
 
     /// Takes a run of commands that belong to no session, and returns the item that ends it.
     fn take_plain<'a>(
         &mut self,
         batch: &Batch,
+        context: Context,
         items: &mut impl Iterator<Item = Result<Entry<'a>>>,
         awaited: bool,
     ) -> Result<Option<Entry<'a>>> {
-        let (before, unix_millis) = (self.commands.len(), batch.stamp().unix_millis);
+        let mut before = self.commands.len();
         let next = loop {
-            match items.next().transpose()? {
-                Some((index, Item::Command(command))) => {
-                    self.push_command(Context::new(index, unix_millis, None), batch.share(command))?
-                }
-                other => break other,
+            let next = items.next().transpose()?;
+            let Some((index, Item::Command(command))) = next else { break next };
+            if let Some(refusal) =
+                self.push_command(context.at(index, None), batch.share(command))?
+            {
+                self.end_run(before, awaited);
+                self.slots.extend(awaited.then_some(Slot::Refused(refusal)));
+                before = self.commands.len();
             }
         };
-        if self.commands.len() > before {
-            self.slots.push(Slot::Plain { count: self.commands.len() - before, awaited });
-        }
+        self.end_run(before, awaited);
         Ok(next)
     }
 
+    fn end_run(&mut self, before: usize, awaited: bool) {
+        if self.commands.len() > before {
+            self.slots.push(Slot::Plain { count: self.commands.len() - before, awaited });
+        }
+    }
+
+    /// Returns a refusal instead, if the command needs a session that has ended.
     #[inline]
-    fn push_command(&mut self, context: Context, command: Bytes) -> Result<()> {
+    fn push_command(&mut self, context: Context, command: Bytes) -> Result<Option<Box<Error>>> {
         let report = |fields| self.report_ignored(context.index(), fields);
         let command = crate::encoding::committed(|| S::decode_command(command), report);
         let command = command.map_err(|cause| {
@@ -273,8 +341,15 @@ impl<S: Service> Applier<S> {
             );
             Error::new(ErrorKind::StateMachine, message)
         })?;
+        // Before the move-up, a node of the first release may be applying it without this check.
+        if let Some(id) = S::session_needed(&command)
+            && self.stored_version >= 2
+            && let Err(refusal) = self.sessions.check_open(id)
+        {
+            return Ok(Some(refusal.into()));
+        }
         self.commands.push((context, command));
-        Ok(())
+        Ok(None)
     }
 
     #[cold]
@@ -290,14 +365,17 @@ impl<S: Service> Applier<S> {
         }
     }
 
-    async fn end_session(&mut self, index: Index, unix_millis: u64, id: SessionId) -> Result<()> {
-        let context = Context::new(index, unix_millis, Some(id));
-        let ending = self.machine.end_session(context, id).map_err(Error::state_machine);
-        let ended = catching(ErrorKind::StateMachine, ending).await;
-        ended.map_err(|error| {
-            let hint = "which skipping that entry does not prevent";
-            error.context(format_args!("while ending session {id} at entry {index}, {hint}"))
-        })
+    async fn end_session(&mut self, context: Context, id: SessionId) -> Result<()> {
+        let ending = self.machine.end_session(context, id);
+        run_hook(ending, context, &format!("ending session {id}")).await
+    }
+
+    async fn fire_deadline(&mut self, context: Context) -> Result<()> {
+        if self.machine.next_deadline().is_none_or(|deadline| deadline >= context.log_time()) {
+            return Ok(());
+        }
+        rare!(DeadlineFired);
+        run_hook(self.machine.on_deadline(context), context, "handling a deadline").await
     }
 
     /// There is at least one command.
@@ -370,33 +448,16 @@ impl<S: Service> Applier<S> {
         }
         Ok(())
     }
+}
 
-    async fn snapshot(&mut self) -> Result<Snapshot> {
-        let snapshot = self.machine.snapshot().await.map_err(Error::state_machine)?;
-        let snapshot = Snapshot::deferred(async {
-            let snapshot = snapshot.resolve().await?;
-            match snapshot.parts.iter().find(|(name, _)| name.is_reserved()) {
-                Some((name, _)) => Err(format!("the part name {name} is reserved").into()),
-                None => Ok(snapshot),
-            }
-        });
-        let table = self.sessions.table().clone();
-        let encoded = futures::stream::once(async move { Ok(seal(&table)) });
-        Ok(snapshot.stream(PartName::sessions(), encoded))
-    }
-
-    pub async fn restore(&mut self, held: Option<&Held>) -> Result<()> {
-        held.map(|held| check_version::<S>(&held.manifest.membership)).transpose()?;
-        let (stored, mut table) = (held.map(Held::open_for_machine), Default::default());
-        if let Some(all) = held.map(Held::open) {
-            let bytes = all.part(PartName::sessions().as_str())?.bytes().await;
-            table = unseal("the snapshot's session table", &bytes.map_err(Error::storage)?)?;
-        }
-        let _no_queries = self.service.machine.write().await;
-        let index = held.map_or(0, |held| held.manifest.last.index.get());
-        self.shared.visible.store(index, Ordering::SeqCst);
-        self.machine.restore(stored).await.map_err(Error::state_machine)?;
-        self.sessions = Sessions::new(table);
-        Ok(())
-    }
+async fn run_hook(
+    hook: impl Future<Output = Result<(), BoxError>>,
+    context: Context,
+    doing: &str,
+) -> Result<()> {
+    let ended = catching(ErrorKind::StateMachine, hook.map_err(Error::state_machine)).await;
+    ended.map_err(|error| {
+        let (index, hint) = (context.index(), "which skipping that entry does not prevent");
+        error.context(format_args!("while {doing} at entry {index}, {hint}"))
+    })
 }

@@ -3,7 +3,9 @@
 mod applier;
 mod digesting;
 mod queue;
+mod saving;
 mod sessions;
 
-pub use applier::{Applied, Applier, Finished, Job, Outcome, SessionSummary};
+pub use applier::{Applied, Applier, Finished, Job, Outcome, Summary};
 pub use queue::{ApplyQueue, FEED_SIZE, PACED_ENTRIES};
+pub use saving::Mark;

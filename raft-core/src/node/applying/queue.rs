@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Index;
-use crate::format::{Batch, LogId};
+use crate::format::{Batch, Checkpoint, LogId};
 use crate::node::applying::Job;
 use crate::node::runtime::Mailbox;
 use crate::protocol::{Comparison, Lookup, Protocol, Time};
@@ -28,6 +28,8 @@ pub struct ApplyQueue {
     in_flight: usize,
     fetching: bool,
     restoring: bool,
+    /// A checkpoint waits for the disk to reach `cursor`, which must not run away meanwhile.
+    pub waits_for_disk: bool,
     /// The state is to be frozen for a digest at this entry.
     digest: Option<(Index, Comparison)>,
     pub size_since_snapshot: u64,
@@ -43,6 +45,7 @@ impl ApplyQueue {
             in_flight: 0,
             fetching: false,
             restoring: false,
+            waits_for_disk: false,
             digest: None,
             size_since_snapshot: 0,
         }
@@ -74,6 +77,7 @@ impl ApplyQueue {
             && self.in_flight < FEED_SIZE
             && !self.fetching
             && !self.restoring
+            && !self.waits_for_disk
         {
             match protocol.log().lookup(self.cursor.next(), protocol.commit(), FEED_SIZE) {
                 Lookup::Cached(batches) if !batches.is_empty() => {
@@ -143,8 +147,16 @@ impl ApplyQueue {
 
     /// Freezes the state as it will be at `cursor`.
     pub fn snapshot(&mut self) {
-        self.size_since_snapshot = 0;
         self.jobs.send(Job::Snapshot);
+    }
+
+    pub fn checkpoint(&mut self, checkpoint: Checkpoint) {
+        self.jobs.send(Job::Checkpoint(checkpoint));
+    }
+
+    /// Hands nothing over until a [`restore`](Self::restore) has ended.
+    pub fn expect_restore(&mut self) {
+        self.restoring = true;
     }
 
     /// The snapshot must be ahead of `cursor`, so that the applied index never falls.

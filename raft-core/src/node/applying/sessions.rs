@@ -10,7 +10,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::format::SessionLimits;
-use crate::{Error, ErrorKind, Index, RequestId, Result, SessionId};
+use crate::{Error, ErrorKind, Index, LogTime, RequestId, Result, SessionId};
 
 /// What a kept response costs beyond its bytes. It decides what is applied, so like every rule
 /// here it is part of the format.
@@ -115,6 +115,14 @@ impl Sessions {
         Some(Duration::from_millis(expires.saturating_sub(self.table.clock_millis)))
     }
 
+    pub fn log_time(&self) -> LogTime {
+        LogTime::from_millis(self.table.clock_millis)
+    }
+
+    pub fn check_open(&self, id: SessionId) -> Result<()> {
+        if self.table.sessions.contains_key(&id) { Ok(()) } else { Err(expired(id)) }
+    }
+
     pub fn advance(&mut self, millis: u64) {
         self.table.clock_millis = self.table.clock_millis.saturating_add(millis);
     }
@@ -172,6 +180,30 @@ impl Sessions {
             self.forget_through(id, lowest);
         }
         Ok(Admitted::First)
+    }
+
+    /// Fails unless every lower number was applied, or never can be.
+    pub fn check_turn(&mut self, request: RequestId) -> Result<()> {
+        let (id, sequence) = (request.session(), request.sequence());
+        self.forget_through(id, request.confirmed());
+        let Session { forgotten, responses, .. } =
+            self.table.sessions.get(&id).ok_or_else(|| expired(id))?;
+        let earlier = (responses.len() - responses.range(sequence..).count()) as u64;
+        if sequence <= forgotten.saturating_add(earlier + 1) || responses.contains_key(&sequence) {
+            return Ok(());
+        }
+        rare!(OutOfOrder);
+        let message = format!("number {sequence} of session {id} came before an earlier one");
+        Err(Error::new(ErrorKind::OutOfOrder, message))
+    }
+
+    /// Undoes [`admit`](Self::admit) for a command that was refused after all.
+    pub fn withdraw(&mut self, request: RequestId) {
+        let session = self.table.sessions.get_mut(&request.session());
+        if let Some(kept) = session.and_then(|it| it.responses.remove(&request.sequence())) {
+            self.cached_size -= kept.size();
+            self.by_age.remove(&kept.index);
+        }
     }
 
     /// Keeps a response, at the cost of the oldest. Responses come in the order of the log.
@@ -406,6 +438,20 @@ mod tests {
         };
         assert_eq!(hash(&[1], b"one way"), hash(&[1], b"another"));
         assert_ne!(hash(&[1], b""), hash(&[1, 2], b""));
+    }
+
+    #[test]
+    fn an_ordered_number_waits_until_each_lower_one_is_applied_or_given_up() {
+        let mut sessions = one_session(u64::MAX);
+        for applied in [1, 3, 9] {
+            send(&mut sessions, RequestId::new(ID, applied)).unwrap();
+        }
+        for (sequence, confirmed, may) in
+            [(2, 0, true), (3, 0, true), (4, 0, false), (4, 1, false), (4, 2, true), (5, 2, false)]
+        {
+            let turn = sessions.check_turn(RequestId::new(ID, sequence).confirming(confirmed));
+            assert_eq!(turn.is_ok(), may, "{sequence}, confirming {confirmed}");
+        }
     }
 
     #[test]

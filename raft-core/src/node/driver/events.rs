@@ -43,9 +43,13 @@ impl<S: Service> Driver<S> {
                     Reader::Peer(recipient) => self.protocol.handle_read_back(recipient, batches),
                 }
             }
-            Event::SnapshotWritten(id, written) => {
-                self.snapshots.handle_written(id, written, &mut self.protocol, &mut self.tasks)
-            }
+            Event::SnapshotWritten(id, written) => self.snapshots.handle_written(
+                id,
+                written,
+                &mut self.protocol,
+                &mut self.tasks,
+                self.now,
+            ),
             Event::StorageUsage(usage) => self.snapshots.handle_usage(usage, &self.protocol),
             Event::StateSize(size) => self.snapshots.handle_state_size(size, self.now),
             Event::Digest(event) => self.digests.handle_event(event, &mut self.tasks, self.now),
@@ -68,7 +72,9 @@ impl<S: Service> Driver<S> {
                 let near = self.protocol.log().last().index.get() + PACED_ENTRIES;
                 self.apply_queue.hurry(index.min(near.into()));
             }
-            Event::Snapshot(reply) => self.snapshots.request(reply, self.protocol.applied()),
+            Event::Snapshot { whole, reply } => {
+                self.snapshots.request(reply, whole, self.protocol.applied())
+            }
             Event::Shutdown => self.begin_shutdown(),
             Event::Failed(error) => return Err(error),
         }
@@ -89,7 +95,9 @@ impl<S: Service> Driver<S> {
                 self.calls.handle_forward(peer, forward, faults, &self.protocol, deadline);
             }
             Message::Answers(answers) => self.calls.handle_answers(answers, &mut self.protocol),
-            Message::ChunkRequest(request) => self.snapshots.handle_chunk_request(peer, request),
+            Message::ChunkRequest(request) => {
+                self.snapshots.handle_chunk_request(peer, request, self.now)
+            }
             Message::Chunk(request, chunk) => self.snapshots.handle_chunk(request, chunk),
             Message::Digests(message) => {
                 self.digests.handle_message(peer, message, &mut self.apply_queue, self.now)
@@ -135,29 +143,32 @@ impl<S: Service> Driver<S> {
             Finished::Applied(applied) => {
                 self.protocol.handle_applied(applied.last.index);
                 self.apply_queue.handle_applied(applied.size);
-                self.sessions = applied.sessions;
+                self.summary = applied.summary;
                 let mut metrics = self.shared.metrics.lock();
                 metrics.apply_latency.record(applied.took);
-                metrics.sessions = applied.sessions.count as u64;
+                metrics.sessions = applied.summary.sessions as u64;
                 answerable.push(applied);
             }
             Finished::Snapshot(snapshot) => {
                 self.snapshots.handle_frozen(snapshot, &self.protocol, &mut self.tasks);
             }
-            Finished::Restored(manifest, sessions) => {
+            Finished::Checkpoint => self.snapshots.handle_checkpoint(&mut self.protocol),
+            Finished::Restored(manifest, summary) => {
                 rare!(SnapshotInstalled);
                 let last = manifest.last;
                 tracing::info!(index = %last.index, "installed a snapshot");
-                self.protocol.handle_snapshot(manifest);
+                if self.protocol.snapshot() != Some(&manifest) {
+                    self.protocol.handle_snapshot(manifest);
+                }
                 self.protocol.handle_applied(last.index);
                 self.apply_queue.handle_restored();
-                self.sessions = sessions;
+                self.summary = summary;
                 self.publish_status();
                 self.answer(std::mem::take(answerable));
                 self.calls.handle_restored(last);
                 let mut metrics = self.shared.metrics.lock();
                 metrics.snapshots_installed += 1;
-                metrics.sessions = sessions.count as u64;
+                metrics.sessions = summary.sessions as u64;
             }
         }
     }

@@ -1,5 +1,6 @@
 //! The task that owns the protocol, and its one loop.
 
+mod deadlines;
 mod events;
 mod outputs;
 mod stopping;
@@ -13,9 +14,10 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::time::Sleep;
 
+use self::deadlines::Enabling;
 use crate::format::{Item, Membership};
 use crate::link::Transport;
-use crate::node::applying::{Applied, Applier, ApplyQueue, Finished, SessionSummary};
+use crate::node::applying::{Applied, Applier, ApplyQueue, Finished, Summary};
 use crate::node::calls::{Caller, Calls, Reads};
 use crate::node::digests::Digests;
 use crate::node::links::Links;
@@ -34,6 +36,7 @@ pub struct Started<S: Service> {
     pub protocol: Protocol,
     pub applier: Applier<S>,
     pub stored_snapshots: Vec<SnapshotId>,
+    pub in_place: bool,
     pub shared: Arc<Shared>,
     pub service: Arc<ServiceState<S>>,
     pub storage: Arc<dyn RaftStorage>,
@@ -82,7 +85,8 @@ pub struct Driver<S: Service> {
     snapshots: Snapshots,
     digests: Digests,
     links: Links,
-    sessions: SessionSummary,
+    summary: Summary,
+    enabling: Enabling,
     init: Option<Reply<()>>,
     /// The write to storage that is under way.
     write: Option<BoxFuture<'static, Result<()>>>,
@@ -105,7 +109,7 @@ impl<S: Service> Driver<S> {
     pub fn new(started: Started<S>) -> Self {
         let Started { protocol, applier, shared, storage, network, mut tasks, .. } = started;
         let (jobs, finished) = (Arc::<Mailbox<_>>::default(), Arc::<Mailbox<_>>::default());
-        let sessions = applier.summary();
+        let summary = applier.summary();
         tasks.spawn(ErrorKind::StateMachine, applier.run(jobs.clone(), finished.clone()));
         let stored = started.stored_snapshots;
         let now = shared.clock.now();
@@ -117,6 +121,7 @@ impl<S: Service> Driver<S> {
                 shared.clone(),
                 &protocol,
                 stored,
+                started.in_place,
                 &mut tasks,
             ),
             digests: Digests::new(shared.clone(), now),
@@ -143,7 +148,8 @@ impl<S: Service> Driver<S> {
             network,
             tasks,
             finished,
-            sessions,
+            summary,
+            enabling: Enabling::default(),
             now,
         };
         driver.publish_status();
@@ -215,10 +221,8 @@ impl<S: Service> Driver<S> {
     }
 
     fn act(&mut self) {
+        self.protocol.log_time(self.summary.waits);
         self.calls.route(&mut self.protocol, self.now);
-        if let Some(span) = self.sessions.next_expiry {
-            self.protocol.log_time_if_past(span);
-        }
         let was_leader = self.protocol.is_leader();
         self.protocol.flush();
         if was_leader != self.protocol.is_leader() {
@@ -231,7 +235,7 @@ impl<S: Service> Driver<S> {
             self.handle_output(output);
         }
         self.feed_applier();
-        self.snapshots.step(&self.protocol, &mut self.apply_queue);
+        self.snapshots.step(&self.protocol, &mut self.apply_queue, self.now);
         self.send_messages();
     }
 
@@ -298,6 +302,7 @@ impl<S: Service> Driver<S> {
         self.snapshots.clean_up(protocol, &mut self.tasks);
         self.digests.step(protocol, &mut self.apply_queue, self.now);
         self.links.close_idle(self.now);
+        self.enabling.step(protocol, self.summary.waits, &self.shared);
         self.shared.status.update(|status| status.wire_versions = protocol.wire_versions());
         let mut metrics = self.shared.metrics.lock();
         metrics.log_cache_bytes = protocol.log().cache_size() as u64;
@@ -311,6 +316,9 @@ impl<S: Service> Driver<S> {
         }
         if let Some(until) = self.apply_queue.held_until(self.protocol.commit(), self.now) {
             deadline = deadline.min(until);
+        }
+        if let Some(at) = self.protocol.deadline_entry_at(self.summary.waits) {
+            deadline = deadline.min(at);
         }
         if self.stop_by.is_some() {
             // Links flush with no event to say so.

@@ -47,13 +47,15 @@ impl<S: Service> Driver<S> {
                 self.publish_status();
                 self.init.take().map(|reply| reply.send(result));
             }
+            Output::SnapshotWanted => self.snapshots.handle_peer_waits(),
             Output::Campaigned => self.shared.metrics.lock().elections += 1,
             Output::Committed(took) => self.shared.metrics.lock().commit_latency.record(took),
         }
     }
 
     pub(super) fn feed_applier(&mut self) {
-        if self.protocol.is_leader() || self.calls.has_appended() || !self.reads.is_empty() {
+        let is_awaited = self.calls.has_appended() || !self.reads.is_empty();
+        if self.protocol.is_leader() || is_awaited || self.shared.is_watched() {
             self.apply_queue.hurry(self.protocol.commit());
         }
         let awaited = |id| self.calls.awaits(id);
@@ -98,7 +100,9 @@ impl<S: Service> Driver<S> {
         let membership = &protocol.log().membership().value;
         let elected = shared.status.update(|status| {
             protocol.describe(status);
-            status.problem = status.problem.take().or_else(|| status.data_problem());
+            if status.problem.is_none() {
+                status.problem = status.data_problem().or_else(|| self.enabling.problem.clone());
+            }
             if !Arc::ptr_eq(membership, &self.published) {
                 (status.members, self.published) = (membership.describe(), membership.clone());
                 status.wire_versions = protocol.wire_versions();

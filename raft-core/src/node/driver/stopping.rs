@@ -98,6 +98,7 @@ impl<S: Service> Driver<S> {
         }
         self.calls.fail_all(&error);
         self.reads = Default::default();
+        self.shared.history.update(|history| history.is_closed = true);
         self.shared.status.update(|status| {
             if matches!(status.role, Role::Leader | Role::Candidate) {
                 status.role = Role::Follower;

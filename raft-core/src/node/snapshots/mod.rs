@@ -1,6 +1,8 @@
 //! The life of a node's snapshots: taking, receiving, serving and removing them.
 
+mod checkpoints;
 mod download;
+mod receiving;
 mod space;
 mod taking;
 mod upload;
@@ -8,9 +10,7 @@ mod upload;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
-use self::download::Download;
+use self::checkpoints::{Checkpoints, Save};
 use self::space::Shrinkage;
 pub use self::space::{watch_state, watch_storage};
 pub use self::taking::Written;
@@ -18,19 +18,32 @@ use self::upload::MAX_QUEUED_REQUESTS;
 use crate::format::Manifest;
 use crate::node::applying::ApplyQueue;
 use crate::node::runtime::Tasks;
-use crate::node::shared::{Downloaded, Event, Reply, Shared};
+use crate::node::shared::{Event, Reply, Shared};
 use crate::protocol::{ChunkRequest, Peer, Protocol, Time};
 use crate::snapshot::Held;
-use crate::{Error, ErrorKind, Index, RaftStorage, Result, Snapshot, SnapshotId, StorageUsage};
-
-/// For how many election timeouts a snapshot that arrived damaged is not fetched again.
-const SHUN: u32 = 20;
+use crate::{Error, ErrorKind, Index, RaftStorage, Snapshot, SnapshotId, StorageUsage};
 
 enum Taking {
     No,
     /// The applier has yet to freeze the state. The parts of this manifest are still to come.
     Queued(Box<Manifest>),
     Writing,
+    /// With the manifest to publish afterwards, if any.
+    Checkpoint(Option<Box<Manifest>>),
+}
+
+/// A caller that waits for a snapshot.
+struct Request {
+    covering: Index,
+    /// A checkpoint will not do.
+    whole: bool,
+    reply: Reply<Held>,
+}
+
+impl Request {
+    fn is_met_by(&self, manifest: &Manifest) -> bool {
+        self.covering <= manifest.last.index && !(self.whole && manifest.is_in_place())
+    }
 }
 
 /// Why a snapshot is taken.
@@ -64,8 +77,11 @@ pub struct Snapshots {
     shrinkage: Shrinkage,
     incoming: Option<Incoming>,
     shunned: Option<(SnapshotId, Time)>,
-    /// Callers, each with the index that its snapshot must cover.
-    requests: Vec<(Index, Reply<Held>)>,
+    requests: Vec<Request>,
+    /// Only for a state that resumes in place.
+    checkpoints: Option<Checkpoints>,
+    /// A received snapshot that is restored once its manifest is durable.
+    published: Option<Held>,
     uploads: Arc<upload::Requests>,
 }
 
@@ -81,9 +97,12 @@ impl Snapshots {
         shared: Arc<Shared>,
         protocol: &Protocol,
         mut leftovers: Vec<SnapshotId>,
+        in_place: bool,
         tasks: &mut Tasks,
     ) -> Self {
         let (current, mut shrinkage) = (protocol.snapshot().cloned(), Shrinkage::default());
+        let checkpoints = in_place.then(|| Checkpoints::new(current.as_deref(), &shared));
+        let current = current.filter(|manifest| !manifest.is_in_place());
         shrinkage.note_stored(current.as_deref().map_or(0, state_size));
         leftovers.retain(|id| current.as_ref().is_none_or(|current| current.id != *id));
         let uploads = Arc::<upload::Requests>::default();
@@ -102,6 +121,8 @@ impl Snapshots {
             incoming: None,
             shunned: None,
             requests: Vec::new(),
+            checkpoints,
+            published: None,
             uploads,
         }
     }
@@ -110,47 +131,99 @@ impl Snapshots {
         Held { storage: self.storage.clone(), manifest: manifest.clone() }
     }
 
-    pub fn request(&mut self, reply: Reply<Held>, applied: Index) {
+    pub fn request(&mut self, reply: Reply<Held>, whole: bool, applied: Index) {
         if applied == Index::default() {
             let message = "this node has applied nothing yet, so there is nothing to snapshot";
             let _ = reply.send(Err(Error::new(ErrorKind::NoLeader, message)));
         } else {
-            self.requests.retain(|(_, reply)| !reply.is_closed());
-            self.requests.push((applied, reply));
+            self.requests.retain(|request| !request.reply.is_closed());
+            self.requests.push(Request { covering: applied, whole, reply });
         }
     }
 
-    /// Answers the requests that are met, and begins a snapshot if one is due.
-    pub fn step(&mut self, protocol: &Protocol, apply_queue: &mut ApplyQueue) {
-        if let Some(durable) = protocol.durable_snapshot().filter(|_| !self.requests.is_empty()) {
+    pub fn handle_peer_waits(&mut self) {
+        self.checkpoints.iter_mut().for_each(Checkpoints::note_peer_waits);
+    }
+
+    /// Answers the requests that are met, and begins a snapshot or a checkpoint if one is due.
+    pub fn step(&mut self, protocol: &Protocol, apply_queue: &mut ApplyQueue, now: Time) {
+        let durable = protocol.durable_snapshot();
+        if let Some(durable) = durable.filter(|_| !self.requests.is_empty()) {
             let held = self.hold(durable);
-            for (_, reply) in
-                self.requests.extract_if(.., |(index, _)| *index <= durable.last.index)
-            {
-                let _ = reply.send(Ok(held.clone()));
+            for request in self.requests.extract_if(.., |request| request.is_met_by(durable)) {
+                let _ = request.reply.send(Ok(held.clone()));
             }
         }
-        let limit = protocol.snapshot_spacing();
-        let requested = self.requests.iter().any(|(index, _)| *index > protocol.snapshot_index());
-        let due = requested || self.wanted.is_some() || apply_queue.size_since_snapshot > limit;
-        if due
-            && matches!(self.taking, Taking::No)
-            && !apply_queue.is_restoring()
-            && let (Some(last), Some(database)) =
-                (protocol.log().id_at(apply_queue.cursor), protocol.database())
-        {
-            self.reason = self.wanted.take().unwrap_or(Reason::Ordinary);
-            self.taking = Taking::Queued(Box::new(Manifest {
-                id: SnapshotId::new(self.shared.random()),
-                database,
-                format: protocol.format().to_owned(),
-                last,
-                membership: protocol.log().membership_at(last.index).clone(),
-                parts: Vec::new(),
-                written: 0,
-            }));
-            apply_queue.snapshot();
+        if let Some(held) = self.published.take_if(|held| durable == Some(&held.manifest)) {
+            apply_queue.restore(held);
         }
+        apply_queue.waits_for_disk = false;
+        if matches!(self.taking, Taking::No)
+            && !apply_queue.is_restoring()
+            && let Some(save) = self.plan(protocol, apply_queue, now)
+        {
+            self.begin(save, protocol, apply_queue, now);
+        }
+    }
+
+    fn plan(&self, protocol: &Protocol, apply_queue: &ApplyQueue, now: Time) -> Option<Save> {
+        let is_open = |it: &&Request| protocol.snapshot().is_none_or(|now| !it.is_met_by(now));
+        let whole = self.requests.iter().filter(is_open).map(|request| request.whole).max();
+        let has_grown =
+            self.wanted.is_some() || apply_queue.size_since_snapshot > protocol.snapshot_spacing();
+        match (&self.checkpoints, whole) {
+            (None, _) => (whole.is_some() || has_grown).then_some(Save::Snapshot),
+            (Some(_), Some(true)) => Some(Save::Snapshot),
+            (Some(_), Some(false)) => Some(Save::Checkpoint),
+            (Some(it), None) => it.plan(has_grown, apply_queue.cursor, protocol, now),
+        }
+    }
+
+    fn begin(&mut self, save: Save, protocol: &Protocol, apply_queue: &mut ApplyQueue, now: Time) {
+        let log = protocol.log();
+        let (Some(last), Some(database)) = (log.id_at(apply_queue.cursor), protocol.database())
+        else {
+            return;
+        };
+        // After a power loss, the state must not be ahead of the log.
+        if self.checkpoints.is_some() && last.index > log.synced() {
+            return apply_queue.waits_for_disk = !protocol.is_disk_stalled();
+        }
+        let mut manifest = Box::new(Manifest {
+            id: SnapshotId::new(self.shared.random()),
+            database,
+            format: protocol.format().to_owned(),
+            last,
+            membership: log.membership_at(last.index).clone(),
+            parts: Vec::new(),
+            written: 0,
+        });
+        if let Some(checkpoints) = &mut self.checkpoints {
+            apply_queue.checkpoint(checkpoints.begin(&manifest, protocol, now));
+            if save != Save::Snapshot {
+                manifest.id = checkpoints.id;
+            }
+        }
+        if save == Save::CheckpointOnly {
+            return self.taking = Taking::Checkpoint(None);
+        }
+        self.reason = self.wanted.take().unwrap_or(Reason::Ordinary);
+        apply_queue.size_since_snapshot = 0;
+        self.taking = match save {
+            Save::Snapshot => {
+                apply_queue.snapshot();
+                Taking::Queued(manifest)
+            }
+            _ => Taking::Checkpoint(Some(manifest)),
+        };
+    }
+
+    pub fn handle_checkpoint(&mut self, protocol: &mut Protocol) {
+        let Taking::Checkpoint(manifest) = &mut self.taking else { return };
+        if let Some(manifest) = manifest.take() {
+            self.adopt(manifest.into(), protocol);
+        }
+        self.taking = Taking::No;
     }
 
     /// The state is frozen, and is written out while applying goes on.
@@ -173,8 +246,13 @@ impl Snapshots {
         written: Written,
         protocol: &mut Protocol,
         tasks: &mut Tasks,
+        now: Time,
     ) {
         self.taking = Taking::No;
+        if let Some(checkpoints) = &mut self.checkpoints {
+            rare!(SnapshotLent);
+            checkpoints.note_whole_written(matches!(written, Written::Rejected(_)), now);
+        }
         let problem = match written {
             Written::Good(manifest, difference) => {
                 self.publish(manifest, protocol);
@@ -190,7 +268,7 @@ impl Snapshots {
                 let error = error.context("the snapshot is thrown away, and the log kept");
                 self.remove(id, tasks);
                 self.shared.metrics.lock().snapshots_rejected += 1;
-                self.requests.drain(..).for_each(|(_, reply)| drop(reply.send(Err(error.clone()))));
+                self.requests.drain(..).for_each(|it| drop(it.reply.send(Err(error.clone()))));
                 Some(error.message().to_owned())
             }
         };
@@ -207,7 +285,12 @@ impl Snapshots {
         let mut metrics = self.shared.metrics.lock();
         metrics.snapshots_taken += 1;
         metrics.snapshot_bytes_written += written;
+        drop(metrics);
         self.stored.push(manifest.clone());
+        self.adopt(manifest, protocol);
+    }
+
+    fn adopt(&mut self, manifest: Arc<Manifest>, protocol: &mut Protocol) {
         protocol.handle_snapshot(manifest.clone());
         match self.reason {
             Reason::Ordinary => self.shrinkage.note_stored(state_size(&manifest)),
@@ -230,7 +313,7 @@ impl Snapshots {
         metrics.free_bytes = usage.free_bytes;
     }
 
-    pub fn handle_chunk_request(&mut self, peer: Peer, request: ChunkRequest) {
+    pub fn handle_chunk_request(&mut self, peer: Peer, request: ChunkRequest, now: Time) {
         let manifest = self.stored.iter().find(|manifest| manifest.id == request.snapshot);
         let unfinished =
             self.incoming.as_ref().is_some_and(|it| it.manifest.id == request.snapshot);
@@ -238,90 +321,7 @@ impl Snapshots {
             manifest.filter(|_| !unfinished && self.uploads.len() < MAX_QUEUED_REQUESTS)
         {
             self.uploads.send((peer, self.hold(manifest), request));
-        }
-    }
-
-    /// Why this node must not take the offered snapshot, if it must not.
-    pub fn check_offer(manifest: &Manifest, protocol: &Protocol) -> Result<()> {
-        let (id, database, format) = (protocol.seat().id, manifest.database, &manifest.format);
-        let message = if Some(database) != protocol.database() {
-            format!("node {id} refused a snapshot of another database, {database}")
-        } else if format != protocol.format() {
-            format!(
-                "node {id} has the state format {:?}, so it refused a snapshot in {format:?}",
-                protocol.format()
-            )
-        } else {
-            return Ok(());
-        };
-        Err(Error::new(ErrorKind::Mismatch, message))
-    }
-
-    /// Offers come again and again, so one that cannot be taken up now is simply dropped.
-    pub fn handle_offer(
-        &mut self,
-        source: Peer,
-        manifest: Arc<Manifest>,
-        chunk_size: u32,
-        tasks: &mut Tasks,
-        now: Time,
-    ) {
-        let id = manifest.id;
-        if let Some(incoming) = &self.incoming {
-            // Even for an older one: a leader that restarted may have lost the one that it offered.
-            if id != incoming.manifest.id || source != incoming.source {
-                incoming.chunks.close();
-            }
-            return;
-        }
-        if self.removing.contains(&id)
-            || self.shunned.is_some_and(|(bad, until)| bad == id && now < until)
-        {
-            return;
-        }
-        self.leftovers.retain(|leftover| *leftover != id);
-        self.remove_leftovers(tasks);
-        let manifest =
-            self.stored.iter().find(|known| known.id == id).cloned().unwrap_or_else(|| {
-                self.stored.push(manifest.clone());
-                manifest
-            });
-        let (index, bytes) = (manifest.last.index, manifest.size());
-        tracing::info!(%index, bytes, "receiving a snapshot");
-        let (held, chunks) = (self.hold(&manifest), Arc::<download::Chunks>::default());
-        self.incoming = Some(Incoming { manifest, source: source.clone(), chunks: chunks.clone() });
-        let download = Download { held, source, chunk_size, chunks, shared: self.shared.clone() };
-        tasks.spawn(ErrorKind::Storage, download.run());
-    }
-
-    pub fn handle_chunk(&mut self, request: ChunkRequest, chunk: Bytes) {
-        let wanted = self.incoming.as_ref().filter(|it| it.chunks.len() < 2 * download::WINDOW);
-        if let Some(incoming) = wanted {
-            incoming.chunks.send((request, chunk));
-        }
-    }
-
-    /// A complete snapshot is restored first and published after. So one that the state machine
-    /// rejects leaves the storage as it was.
-    pub fn handle_downloaded(
-        &mut self,
-        outcome: Downloaded,
-        protocol: &mut Protocol,
-        apply_queue: &mut ApplyQueue,
-        now: Time,
-    ) {
-        let Some(Incoming { manifest, source, .. }) = self.incoming.take() else { return };
-        match outcome {
-            Downloaded::Complete if manifest.last.index > apply_queue.cursor => {
-                self.shrinkage.note_stored(state_size(&manifest));
-                apply_queue.restore(self.hold(&manifest))
-            }
-            Downloaded::Complete | Downloaded::Cancelled => {}
-            Downloaded::Damaged(damage) => {
-                self.shunned =
-                    Some((manifest.id, now + self.shared.config.election_timeout.0 * SHUN));
-                protocol.refuse(&source, None, damage);
-            }
+            self.checkpoints.iter_mut().for_each(|it| it.note_whole_read(now));
         }
     }
 

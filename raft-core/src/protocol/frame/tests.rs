@@ -54,6 +54,10 @@ fn items() -> Vec<Item> {
     ]
 }
 
+fn ordered_item() -> Item {
+    Item::OrderedCommand(RequestId::new(77.into(), 7).confirming(4), "next".into())
+}
+
 fn batches() -> Vec<Batch> {
     let stamp = Stamp { unix_millis: 1_800_000_000_000, elapsed_millis: 250 };
     vec![
@@ -167,6 +171,7 @@ fn version_2_messages() -> Vec<(&'static str, Message)> {
     let raft = |rpc| Message::Raft(7.into(), rpc);
     let requests = vec![Request::Operation(Operation::MoveUp(2).into())];
     let forward = Forward { boot: 900, term: 7.into(), first: 21, oldest: 19, requests };
+    let ordered = Forward { requests: vec![Request::Item(ordered_item())], ..forward.clone() };
     let versions = Versions { service: 3, stored: 2 };
     let body =
         Body::Membership(Arc::new(Membership { versions, ..Membership::clone(&membership()) }));
@@ -199,6 +204,7 @@ fn version_2_messages() -> Vec<(&'static str, Message)> {
         ("digest-report", Message::Digests(DigestMessage::Report(comparison, Report::Hashing))),
         ("digest-verdict", Message::Digests(verdict)),
         ("move-up", Message::Forward(forward)),
+        ("ordered-forward", Message::Forward(ordered)),
         ("moved-up-append", raft(Rpc::Append { epoch: 2, previous, commit, batches })),
     ]
 }
@@ -245,7 +251,7 @@ fn no_kind_of_frame_lacks_a_sample() {
     assert_eq!(count_sampled(all()), count_kinds::<Message>());
     assert_eq!(count_sampled(rpcs), count_kinds::<Rpc>());
     assert_eq!(count_sampled(admissions), count_kinds::<Admission>());
-    assert_eq!(count_sampled(items()), count_kinds::<Item>());
+    assert_eq!(count_sampled(items().into_iter().chain([ordered_item()])), count_kinds::<Item>());
 }
 
 #[test]

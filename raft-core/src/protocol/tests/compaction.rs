@@ -79,6 +79,22 @@ fn log_behind_a_transfer_is_kept_up_to_a_size_and_until_the_follower_has_caught_
 }
 
 #[test]
+fn log_behind_a_transfer_is_kept_by_the_size_of_what_was_sent_though_a_checkpoint_follows() {
+    let config = config().snapshot_log_size(size()).replication_window(1);
+    let mut solo = Solo::start(1, voters(3), config).elected();
+    solo.echoes.remove(&3);
+    for (entries, snapshot_size, base) in [(2, Some(10 * size()), 3), (20, None, 3), (1, None, 24)]
+    {
+        (0..entries).for_each(|_| solo.append_noop());
+        let manifest = solo.manifest_of(solo.log.last(), snapshot_size);
+        solo.handle_snapshot(manifest);
+        solo.purge_log_keeping(0);
+        solo.turn();
+        assert_eq!(solo.log.base().index, base.into());
+    }
+}
+
+#[test]
 fn follower_that_finds_its_snapshot_damaged_is_offered_the_latest() {
     for (kind, expected) in [(ErrorKind::Corrupt, Some(5)), (ErrorKind::Mismatch, None)] {
         let mut solo = leader_in_a_transfer();

@@ -225,14 +225,12 @@ fn service_moves_up_to_the_oldest_version_once_every_member_answers() {
 }
 
 #[test]
-fn stored_version_moves_up_once_every_member_answers_and_then_shuts_out_the_first_release() {
+fn stored_version_moves_up_after_waiting_for_a_silent_member_and_then_shuts_out_the_first_release()
+{
     let mut solo = leader();
-    let silent = solo.echoes.remove(&4).unwrap();
+    solo.echoes.remove(&4);
     solo.operate(Operation::MoveUp(2));
-    assert_eq!(solo.refusal("node 4 does not answer"), 400);
-    solo.echoes.insert(4, silent);
-    solo.operate(Operation::MoveUp(2));
-    solo.outcome().1.unwrap();
+    assert_eq!(solo.outcome(), (400, Ok(1.into())));
     assert_eq!(solo.status().stored_version, 2);
     solo.operate(Operation::MoveUp(3));
     assert_eq!(solo.refusal("knows only up to 2"), 0);

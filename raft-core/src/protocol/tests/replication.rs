@@ -222,7 +222,7 @@ fn leader_logs_the_time_that_it_was_awake_once_a_session_needs_it() {
     let mut solo = Solo::leader(3);
     let logged = |solo: &mut Solo, span| {
         let last = solo.log.last().index;
-        solo.log_time_if_past(span);
+        solo.log_time(crate::protocol::Waits { session: Some(span), deadline: None });
         let elapsed = solo.log.cached_after(last).next().map(|it| it.stamp().elapsed_millis);
         solo.turn();
         elapsed

@@ -329,8 +329,16 @@ impl Solo {
     }
 
     pub fn manifest(&self, last: LogId) -> Arc<Manifest> {
+        self.manifest_of(last, Some(0))
+    }
+
+    /// With no size, it is a checkpoint.
+    pub fn manifest_of(&self, last: LogId, size: Option<u64>) -> Arc<Manifest> {
+        let name = crate::PartName::new("p").unwrap();
+        let part =
+            size.map(|size| crate::format::PartInfo { name, size, checksum: 0, is_file: false });
         let membership = self.log.membership_at(last.index).clone();
-        let (id, format, parts) = (last.index.get().into(), "f".into(), Vec::new());
+        let (id, format, parts) = (last.index.get().into(), "f".into(), Vec::from_iter(part));
         Arc::new(Manifest { id, database: DATABASE, format, last, membership, parts, written: 0 })
     }
 

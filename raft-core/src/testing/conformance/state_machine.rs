@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 
-use super::rule::{BrokenRule, Outcome, Rule, pause};
+use super::rule::{BrokenRule, Outcome, Rule, noise, pause};
 use super::saved::{ROUND_TRIPS, Saved};
-use crate::{BoxError, Context, Index, Service, SessionId, StateMachine};
+use crate::{BoxError, Context, Index, LogTime, Service, SessionId, Snapshot, StateMachine};
 
 type Machine<S> = dyn StateMachine<Service = S>;
 
@@ -21,6 +21,9 @@ const WHOLE_COMMANDS: Rule = Rule("a query sees whole commands only");
 const FROZEN: Rule = Rule("later commands stay out of a snapshot");
 const REPLACES: Rule = Rule("restoring replaces the whole state");
 const RESETS: Rule = Rule("restoring no snapshot gives the initial state");
+const DEADLINES: Rule = Rule("the next deadline follows from the state");
+const RESUMES: Rule = Rule("resuming goes back to the last checkpoint, and gives its mark");
+const UNMARKED: Rule = Rule("a new or restored state has no checkpoint");
 
 /// Checks a [`StateMachine`] against its contract.
 ///
@@ -28,6 +31,9 @@ const RESETS: Rule = Rule("restoring no snapshot gives the initial state");
 /// suite runs `commands` in order, some in client sessions that then end, and knows the state only
 /// through the responses and the answers to `queries`. So let the queries cover the whole state,
 /// and the commands add to it, change it and remove from it.
+///
+/// It also checks a state that resumes [in place](crate::InPlace), as far as that can be done
+/// without a crash. It fires no deadline and sees no event: [`simulate`](crate::testing::simulate) does.
 ///
 /// ```
 /// use raft_core::testing::{BrokenRule, check_state_machine};
@@ -71,18 +77,41 @@ where
     let first = RESETS.call("creating", create()).await?;
     let second = RESETS.call("creating", create()).await?;
 
-    let mut story = Story { steps: steps(commands), queries, responses: vec![], answers: vec![] };
+    let mut story = Story {
+        steps: steps(commands),
+        queries,
+        responses: vec![],
+        answers: vec![],
+        deadlines: vec![],
+    };
     let outcome = async {
         let format = first.format();
         FORMAT.ensure((1..=256).contains(&format.len()), format!("it is {format:?}"))?;
         FORMAT.same("a second state machine", &second.format(), &format)?;
+        for machine in [&first, &second] {
+            expect_no_checkpoint(machine).await?;
+        }
         story.record(&first).await?;
         story.check_batching(&second).await?;
-        story.check_snapshots(&first, &second).await
+        story.check_snapshots(&first, &second).await?;
+        story.check_resuming(&first).await
     };
     let outcome = outcome.await;
     let closed = RESPONDS.wait("close", futures::future::join(first.close(), second.close())).await;
     outcome.and(closed.map(drop))
+}
+
+async fn expect_no_checkpoint<S: Service>(machine: &Machine<S>) -> Outcome {
+    let Some(in_place) = machine.in_place() else { return Ok(()) };
+    UNMARKED.same("resume", &UNMARKED.call("resume", in_place.resume()).await?, &None)
+}
+
+/// As a node does it: after a checkpoint, if the state resumes in place.
+async fn snapshot<S: Service>(rule: Rule, machine: &Machine<S>) -> Outcome<Snapshot> {
+    if let Some(in_place) = machine.in_place() {
+        RESUMES.call("checkpoint", in_place.checkpoint(noise(0, 100))).await?;
+    }
+    rule.call("snapshot", machine.snapshot()).await
 }
 
 /// A command, or with none the end of the context's session.
@@ -98,7 +127,10 @@ fn steps(commands: Vec<Bytes>) -> Vec<Step> {
         steps.extend(sessions.zip(commands.iter().cloned().map(Some)));
         steps.push((session, None));
     }
-    let context = |n: u64, session| Context::new(Index::new(2 * n), 1_700_000_000_000 + n, session);
+    let context = |n: u64, session| {
+        Context::new(Index::new(2 * n), 1_700_000_000_000 + n, session)
+            .with_log_time(LogTime::from_millis(n))
+    };
     (1..).zip(steps).map(|(n, (session, command))| (context(n, session), command)).collect()
 }
 
@@ -109,15 +141,18 @@ struct Story<S: Service> {
     responses: Vec<Option<S::Response>>,
     /// The answers to all queries after each number of steps, from none to all.
     answers: Vec<Vec<S::Answer>>,
+    deadlines: Vec<Option<LogTime>>,
 }
 
 impl<S: Service<Response: PartialEq + Debug, Answer: PartialEq + Debug>> Story<S> {
     async fn record(&mut self, machine: &Machine<S>) -> Outcome {
         RESETS.call("restore", machine.restore(None)).await?;
         self.answers.push(self.ask(RESPONDS, machine).await?);
+        self.deadlines.push(machine.next_deadline());
         for step in 0..self.steps.len() {
             self.responses.extend(self.run(RESPONDS, machine, step..step + 1).await?);
             self.answers.push(self.ask(RESPONDS, machine).await?);
+            self.deadlines.push(machine.next_deadline());
         }
         let changed = self.answers.iter().any(|answers| *answers != self.answers[0]);
         TELLING_INPUT.ensure(changed, "no answer ever changed, so nothing can be checked")
@@ -166,9 +201,8 @@ impl<S: Service<Response: PartialEq + Debug, Answer: PartialEq + Debug>> Story<S
             RESETS.call("restore", source.restore(None)).await?;
             self.expect(RESETS, source, 0).await?;
             self.replay(DETERMINISTIC, source, 0..cut).await?;
-            let prompt =
-                Saved::read(ROUND_TRIPS.call("snapshot", source.snapshot()).await?).await?;
-            let held = FROZEN.call("snapshot", source.snapshot()).await?;
+            let prompt = Saved::read(snapshot(ROUND_TRIPS, source).await?).await?;
+            let held = snapshot(FROZEN, source).await?;
             self.replay(FROZEN, source, cut..end).await?;
             let mut held = Saved::read(held).await?;
             held.check_files_against(&prompt)?;
@@ -185,12 +219,34 @@ impl<S: Service<Response: PartialEq + Debug, Answer: PartialEq + Debug>> Story<S
             drop(prompt);
             held.release_files();
             self.replay(ROUND_TRIPS, target, cut..end).await?;
-            let again = Saved::read(ROUND_TRIPS.call("snapshot", target.snapshot()).await?).await?;
+            let again = Saved::read(snapshot(ROUND_TRIPS, target).await?).await?;
             again.check_files_against(&held)?;
             ROUND_TRIPS.call("restore", source.restore(Some(again.stored(with_paths)))).await?;
             self.expect(ROUND_TRIPS, source, end).await?;
+            expect_no_checkpoint(source).await?;
         }
         Ok(())
+    }
+
+    async fn check_resuming(&self, machine: &Machine<S>) -> Outcome {
+        let (Some(in_place), end) = (machine.in_place(), self.steps.len()) else { return Ok(()) };
+        RESETS.call("restore", machine.restore(None)).await?;
+        let mut at = 0;
+        for (cut, size) in [(0, 1), (end / 4, 3 << 20), (end / 2, 100), (end, 100)] {
+            let mark = noise(cut as u64, size);
+            self.replay(RESUMES, machine, at..cut).await?;
+            RESUMES.call("checkpoint", in_place.checkpoint(mark.clone())).await?;
+            self.replay(RESUMES, machine, cut..end).await?;
+            RESUMES.same(
+                "resume",
+                &RESUMES.call("resume", in_place.resume()).await?,
+                &Some(mark),
+            )?;
+            self.expect(RESUMES, machine, cut).await?;
+            at = cut;
+        }
+        RESETS.call("restore", machine.restore(None)).await?;
+        expect_no_checkpoint(machine).await
     }
 
     /// Applies steps in batches that are as large as they can be. A session's end has no result.
@@ -247,6 +303,10 @@ impl<S: Service<Response: PartialEq + Debug, Answer: PartialEq + Debug>> Story<S
             let what = format!("query {query} after {steps} steps");
             rule.same(&what, found, &self.answers[steps][query])?;
         }
-        Ok(())
+        DEADLINES.same(
+            &format!("asking after {steps} steps"),
+            &machine.next_deadline(),
+            &self.deadlines[steps],
+        )
     }
 }

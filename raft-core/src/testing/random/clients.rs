@@ -8,14 +8,11 @@ use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::plan::{Plan, QUERIES};
-use crate::testing::rig::{Cluster, Ledger, Seen, Write};
+use crate::testing::rig::{Cluster, Ledger, Seen, TOP_SPEED, Write};
 use crate::{
     Consistency, Error, ErrorKind, Indexed, NodeId, RequestId, Result, Session, SessionHost,
     SessionId,
 };
-
-/// The fastest that a simulated clock runs.
-const TOP_SPEED: f64 = 1.1;
 
 struct Client {
     cluster: Cluster,
@@ -90,7 +87,10 @@ impl Client {
         };
         let write =
             |_| self.cluster.checked_write(self.size(), |write| session.propose_indexed(write));
-        let results = join_all((0..count).map(write)).await;
+        let results = match self.plan.keeps_order && self.cluster.world.chance(0.7) {
+            true => self.cluster.write_in_order(&session, 2 * count, self.size()).await,
+            false => join_all((0..count).map(write)).await,
+        };
         let expired =
             results.iter().any(|it| matches!(it, Err(e) if e.kind() == ErrorKind::SessionExpired));
         self.session = Some(session).filter(|_| !expired && self.cluster.world.chance(0.9));
@@ -158,12 +158,16 @@ impl AnyNode {
     where
         F: Future<Output = Result<T>>,
     {
-        self.0.call(any_node(&self.0), call).await.map_err(|error| match error.kind() {
-            ErrorKind::Stopped => {
-                Error::new(ErrorKind::Network, "stopping").unknown_if(error.is_outcome_unknown())
-            }
-            _ => error,
-        })
+        self.0.call(any_node(&self.0), call).await.map_err(try_another)
+    }
+}
+
+fn try_another(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Stopped => {
+            Error::new(ErrorKind::Network, "stopping").unknown_if(error.is_outcome_unknown())
+        }
+        _ => error,
     }
 }
 
@@ -185,5 +189,19 @@ impl SessionHost for AnyNode {
 
     async fn submit(&self, request: RequestId, command: Bytes) -> Result<Indexed<Seen>> {
         self.call(|raft| async move { raft.submit(request, command).await }).await
+    }
+
+    /// Each command may take a way of its own, so that only the cluster keeps their order.
+    async fn submit_in_order(
+        &self,
+        commands: Vec<(RequestId, Bytes)>,
+    ) -> Result<Vec<Result<Indexed<Seen>>>> {
+        let send = async |group: &[(RequestId, Bytes)]| {
+            let sent = self.call(|raft| async move { raft.submit_in_order(group.to_vec()).await });
+            let results = sent.await.unwrap_or_else(|error| vec![Err(error); group.len()]);
+            results.into_iter().map(|result| result.map_err(try_another))
+        };
+        let groups = commands.chunks(self.0.world.pick(&[1, 3, usize::MAX])).map(send);
+        Ok(join_all(groups.collect::<Vec<_>>()).await.into_iter().flatten().collect())
     }
 }

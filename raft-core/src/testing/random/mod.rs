@@ -7,7 +7,9 @@ mod faults;
 mod lasting;
 mod operator;
 mod plan;
+mod subscriber;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -22,7 +24,14 @@ use plan::{Plan, QUERIES};
 const RECOVERY: u32 = 100;
 
 pub async fn run_seed(cluster: Cluster) {
-    let plan = Plan::draw(&cluster.world);
+    let mut plan = Plan::draw(&cluster.world);
+    if cluster.user_service.is_some() {
+        // The user's state does not outlive its process, and has the timers.
+        (plan.in_place, plan.timer_span) = (0.0, 0);
+    }
+    cluster.world.timer_span.store(plan.timer_span, Relaxed);
+    cluster.world.invariants.lock().move_up_wanted =
+        plan.timer_span > 0 || cluster.user_service.is_some();
     cluster.world.note(format!("{plan:?}"));
     cluster.network.wires.lock().weather = Weather::calm(plan.weather.delay.clone());
     for id in (1..=plan.founders + plan.spares).map(NodeId::new) {
@@ -41,6 +50,9 @@ pub async fn run_seed(cluster: Cluster) {
     let client = |_| tokio::spawn(clients::run(cluster.clone(), plan.clone(), end));
     callers.extend((0..plan.clients).map(client));
     callers.push(tokio::spawn(digests::compare_during_faults(cluster.clone(), plan.duration)));
+    callers.extend(
+        plan.subscribes.then(|| tokio::spawn(subscriber::run(cluster.clone(), plan.clone(), end))),
+    );
     faults::run(&cluster, &plan, end).await;
 
     let limit = plan.longest_timeout() * RECOVERY;
@@ -53,6 +65,7 @@ pub async fn run_seed(cluster: Cluster) {
     if cluster.world.invariants.lock().can_recover(None) {
         lasting::run(&cluster, &plan).await;
         converge(&cluster, limit).await;
+        await_deadline(&cluster, limit).await;
     }
     digests::plant_a_difference(&cluster).await;
 }
@@ -90,6 +103,16 @@ async fn converge(cluster: &Cluster, limit: Duration) {
             cluster.give_up(&lacking).await;
         }
         sleep(limit / 100).await;
+    }
+}
+
+/// The cluster has converged, and is idle from now on.
+async fn await_deadline(cluster: &Cluster, limit: Duration) {
+    let is_new = |id| cluster.disk(id).lock().release == NEWEST_VERSION;
+    if cluster.ids().into_iter().all(is_new) && cluster.world.invariants.lock().can_recover(None) {
+        let has_fired =
+            || cluster.leader().is_some_and(|id| cluster.machine(id).state.lock().timer.is_none());
+        cluster.until(limit, "a deadline fires", has_fired).await;
     }
 }
 

@@ -69,6 +69,12 @@ pub struct Plan {
     /// Whether the operator uses something that the first release cannot read.
     pub moves_up: bool,
     pub may_move: bool,
+    pub keeps_order: bool,
+    pub subscribes: bool,
+    /// The most milliseconds that a timer runs, or 0 for none.
+    pub timer_span: u64,
+    /// The share of hosts whose state resumes in place.
+    pub in_place: f64,
     leases: bool,
     priorities: bool,
     tight_limits: bool,
@@ -110,6 +116,10 @@ impl Plan {
             // A spare has no join addresses to find the others at.
             may_move: spares == 0 && !mixes_releases && world.chance(0.4),
             moves_up: world.chance(0.4),
+            keeps_order: world.chance(0.3),
+            subscribes: world.chance(0.3),
+            timer_span: world.pick(&[0, 0, 0, 0, 0, 0, 200, 3000]),
+            in_place: world.pick(&[0.0, 0.0, 0.0, 0.0, 0.5, 1.0]),
             leases: world.chance(0.4),
             priorities: world.chance(0.2),
             tight_limits: world.chance(0.4),
@@ -140,6 +150,7 @@ impl Plan {
             .snapshot_log_size(self.snapshot_log_size)
             .lease_reads(self.leases && world.chance(0.9))
             .session_timeout(self.session_timeout)
+            .event_history_size(limit(&[1, 500, 4000], 1 << 20))
             .max_sessions(limit(&[3, 100], 100) as u32)
             .session_cache_size(limit(&[1, 400, 4000], 1 << 20));
         if world.chance(0.1) { config.snapshot_rate_limit(20_000) } else { config }
@@ -158,6 +169,7 @@ impl Plan {
             speed: world.pick(&[1.0, 1.0, 1.03, 1.1]),
             ballast: self.ballast,
             links: world.chance(0.3),
+            in_place: world.chance(self.in_place),
             may_move: self.may_move,
             release: self.draw_release(world),
             ..Setup::new(id, founders, self.draw_config(world))

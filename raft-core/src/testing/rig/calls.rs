@@ -1,12 +1,13 @@
 //! Writes and reads whose results are checked against the history.
 
 use bytes::Bytes;
+use futures::future::join_all;
 
 use super::cluster::Cluster;
 use super::history::{Seen, Write};
 use super::ledger::Ledger;
 use super::world::Event;
-use crate::{Consistency, Indexed, NodeId, Raft, Result};
+use crate::{Consistency, Indexed, NodeId, Raft, Result, Session};
 
 impl Cluster {
     /// Makes one write of about `size` bytes by whatever means, and checks what it is told.
@@ -20,7 +21,7 @@ impl Cluster {
     {
         let (write, floor) = {
             let mut history = self.world.history.lock();
-            (history.new_write(), history.acknowledged)
+            (history.new_write(self.world.now()), history.acknowledged)
         };
         let payload = match &self.user_service {
             Some(user_service) => {
@@ -47,6 +48,25 @@ impl Cluster {
     pub async fn write(&self, id: impl Into<NodeId>, size: usize) -> Result<Indexed<Seen>> {
         let propose = |write| self.call(id, async |raft| raft.propose_indexed(write).await);
         self.checked_write(size, propose).await
+    }
+
+    pub async fn write_in_order(
+        &self,
+        session: &Session<Ledger>,
+        count: u64,
+        size: usize,
+    ) -> Vec<Result<Indexed<Seen>>> {
+        self.world.invariants.lock().move_up_wanted = true;
+        let run = {
+            let runs = &mut self.world.history.lock().in_order;
+            runs.push(Vec::new());
+            runs.len() - 1
+        };
+        let send = |write: Write| {
+            self.world.history.lock().in_order[run].push(write.0);
+            session.propose_in_order(write)
+        };
+        join_all((0..count).map(|_| self.checked_write(size, send))).await
     }
 
     /// A stale read must see position `least`. The others must see all that was acknowledged.

@@ -16,7 +16,7 @@ use super::network::{Network, SimNetwork};
 use super::process::Process;
 use super::user_machine::UserService;
 use super::world::{Violation, World};
-use crate::format::NEWEST_VERSION;
+use crate::format::{IN_PLACE_VERSION, NEWEST_VERSION};
 use crate::node::{Clock, Environment};
 use crate::{Config, Error, ErrorKind, MemberRole, NodeId, Raft, Result, Role, Status, Term};
 
@@ -70,6 +70,8 @@ pub struct Setup {
     pub ballast: usize,
     /// Whether its snapshots have a linked file.
     pub links: bool,
+    /// Whether its state resumes in place, on a release that can.
+    pub in_place: bool,
     /// The newest format that its release knows.
     pub release: u8,
     /// Whether the node may stop for a cause other than its disk.
@@ -92,6 +94,7 @@ impl Setup {
             speed: 1.0,
             ballast: 0,
             links: false,
+            in_place: false,
             release: NEWEST_VERSION,
             may_fail: false,
         }
@@ -121,7 +124,7 @@ pub struct Cluster {
     pub world: Arc<World>,
     pub network: Arc<Network>,
     hosts: Arc<Mutex<BTreeMap<NodeId, Host>>>,
-    pub(super) user_service: Option<Arc<dyn UserService>>,
+    pub user_service: Option<Arc<dyn UserService>>,
 }
 
 impl Cluster {
@@ -236,6 +239,7 @@ impl Cluster {
             speed,
             ballast,
             links,
+            in_place,
             release,
             ..
         } = setup;
@@ -258,7 +262,9 @@ impl Cluster {
                 machine,
                 user_machine,
                 ballast,
-                disk: links.then_some(disk),
+                storage: SimStorage { disk, process: process.clone() },
+                links,
+                in_place: in_place && newest_version >= IN_PLACE_VERSION,
             })
             .config(config)
             .join(join)

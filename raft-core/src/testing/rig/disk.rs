@@ -50,7 +50,7 @@ impl SimStorage {
     }
 
     /// The power can fail just before the change, or after it but before the node hears of it.
-    async fn change(
+    pub(super) async fn change(
         &self,
         (what, number): (&'static str, u64),
         change: impl FnOnce(&mut DiskImage) -> Check + Send,

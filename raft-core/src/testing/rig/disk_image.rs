@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::check::{Check, require};
+use super::history::Seen;
 use crate::format::{HardState, Manifest, unseal};
 use crate::{Index, LogWrite, PartName, Record, SnapshotId, Stored};
 
@@ -29,6 +30,8 @@ pub struct DiskImage {
     pub parts: BTreeMap<SnapshotId, BTreeMap<PartName, Part>>,
     /// The state machine's own files, which a snapshot may link.
     pub files: BTreeMap<PathBuf, Vec<u8>>,
+    /// The state and the mark, of a state machine that resumes in place.
+    pub checkpoint: Option<(Seen, Bytes)>,
     /// The most milliseconds that an operation takes.
     pub latency: u64,
     pub hung_until: Option<Instant>,
@@ -46,8 +49,7 @@ impl DiskImage {
 
     pub fn apply(&mut self, write: LogWrite) -> Check {
         let rule = "the node keeps the storage's contract";
-        let data = write.records.iter().map(|record| &record.data).chain(&write.manifest);
-        let newest = data.map(|bytes| bytes[0]).fold(1, u8::max);
+        let mut newest = write.records.iter().map(|record| record.data[0]).fold(1, u8::max);
         if let Some(index) = write.truncate_after {
             self.records.split_off(&index.next());
         }
@@ -68,19 +70,22 @@ impl DiskImage {
             (self.state, self.stored.state) = (Some(state), Some(bytes));
         }
         if let Some(bytes) = write.manifest {
-            self.manifest = Some(unseal("manifest", &bytes).map_err(|e| (rule, e.to_string()))?);
-            self.stored.manifest = Some(bytes);
+            let manifest: Manifest =
+                unseal("manifest", &bytes).map_err(|e| (rule, e.to_string()))?;
+            // One without parts is newer than the state, and ends rollback for this storage alone.
+            newest = newest.max(if manifest.is_in_place() { 1 } else { bytes[0] });
+            (self.manifest, self.stored.manifest) = (Some(manifest), Some(bytes));
         }
         self.check_snapshot()?;
         let rule = "a storage's state has the version of its newest data, which its release knows";
-        let version = self.version();
-        let known = self.release == 0 || version <= self.release;
+        let version = self.stored.state.as_ref().map_or(1, |state| state[0]);
+        let known = self.release == 0 || self.version() <= self.release;
         require(known && newest <= version, rule, || format!("{version} with data of {newest}"))
     }
 
     /// What decides whether a release opens it.
     pub fn version(&self) -> u8 {
-        self.stored.state.as_ref().map_or(1, |state| state[0])
+        self.stored.state.iter().chain(&self.stored.manifest).map(|it| it[0]).fold(1, u8::max)
     }
 
     pub fn check_snapshot(&self) -> Check {

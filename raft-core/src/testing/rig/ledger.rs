@@ -3,22 +3,23 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::disk_image::Disk;
-use super::history::{Seen, Step, Write};
+use super::disk::SimStorage;
+use super::history::{Seen, Step, Timer, Write, events_at};
 use super::process::Process;
 use super::user_machine::UserMachine;
 use super::world::mix;
 use crate::format::{seal, unseal};
 use crate::node::Observable;
 use crate::{
-    BoxError, Context, Digest, DigestFuture, PartName, Service, SessionId, Snapshot, StateMachine,
-    StoredSnapshot,
+    BoxError, Context, Digest, DigestFuture, Emits, InPlace, LogTime, PartName, Service, SessionId,
+    Snapshot, StateMachine, StoredSnapshot,
 };
 
 const OWN_PART: &str = "simulator.ledger";
@@ -28,7 +29,7 @@ const FILE_PART: &str = "simulator.file";
 /// What a host's ledgers share. The state outlives a process, as one on disk does.
 #[derive(Default)]
 pub struct Machine {
-    state: Mutex<Seen>,
+    pub state: Mutex<Seen>,
     /// The most milliseconds that applying a batch takes.
     pub slowness: AtomicU64,
     pub stalled: Observable<bool>,
@@ -70,8 +71,11 @@ pub struct Ledger {
     pub user_machine: Option<Box<dyn UserMachine>>,
     /// Bytes added to each snapshot, so that a transfer has many chunks.
     pub ballast: usize,
-    /// Where it keeps a file for each snapshot to link, if it does.
-    pub disk: Option<Disk>,
+    /// The disk that it shares with the node.
+    pub storage: SimStorage,
+    /// Whether it keeps a file for each snapshot to link.
+    pub links: bool,
+    pub in_place: bool,
 }
 
 fn file_of(state: Seen) -> Vec<u8> {
@@ -85,19 +89,40 @@ impl Service for Ledger {
     type Answer = Seen;
 }
 
+impl Emits for Ledger {
+    type Event = u64;
+}
+
 impl Ledger {
     fn step(&self, context: Context, write: Option<u64>, user_response: u64) -> Seen {
         let time = context.time().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
         let session = context.session().unwrap_or_default().get();
-        let inputs = [write.unwrap_or(0), session, time.as_millis() as u64, user_response];
+        let times = [time.as_millis() as u64, context.log_time().as_millis()];
+        let inputs = [write.unwrap_or(0), session, user_response].into_iter().chain(times);
         let mut state = self.machine.state.lock();
         state.position += 1;
-        state.digest = inputs.into_iter().fold(state.digest, mix);
+        state.digest = inputs.fold(state.digest, mix);
         let Process { id, world, .. } = &*self.process;
+        (0..events_at(state.position)).for_each(|_| Self::emit(context, &state.position));
+        if let (None, Some(write), longest @ 1..) =
+            (state.timer, write, world.timer_span.load(Relaxed))
+        {
+            let span = Duration::from_millis(state.digest % longest);
+            state.timer = Some(Timer { deadline: context.log_time() + span, write, span });
+        }
         let step = Step { index: context.index(), write, digest: state.digest };
         let checked = world.history.lock().applied(*id, state.position, step);
         world.check(checked);
         *state
+    }
+
+    async fn set_checkpoint(&self, checkpoint: Option<(Seen, Bytes)>) -> Result<(), BoxError> {
+        let position = checkpoint.as_ref().map_or(0, |(state, _)| state.position);
+        let change = self.storage.change(("has a checkpoint at position", position), |image| {
+            image.checkpoint = checkpoint;
+            Ok(())
+        });
+        Ok(change.await?)
     }
 
     async fn dawdle(&self) {
@@ -131,11 +156,27 @@ impl StateMachine for Ledger {
     }
 
     async fn end_session(&self, context: Context, session: SessionId) -> Result<(), BoxError> {
-        self.user_machine
-            .iter()
-            .try_for_each(|user_machine| user_machine.end_session(context, session))?;
-        self.step(context, None, 0);
+        let from_user = self.user_machine.as_ref().map(|it| it.end_session(context, session));
+        self.step(context, None, from_user.unwrap_or(Ok(0))?);
         Ok(())
+    }
+
+    fn next_deadline(&self) -> Option<LogTime> {
+        let own = || self.machine.state.lock().timer.map(|timer| timer.deadline);
+        self.user_machine.as_ref().map_or_else(own, |user_machine| user_machine.next_deadline())
+    }
+
+    async fn on_deadline(&self, context: Context) -> Result<(), BoxError> {
+        let from_user = self.user_machine.as_ref().map(|it| it.on_deadline(context));
+        let (timer, world) = (self.machine.state.lock().timer.take(), &self.process.world);
+        let checked = timer.map_or(Ok(()), |timer| world.history.lock().fired(timer, world.now()));
+        world.check(checked);
+        self.step(context, None, from_user.unwrap_or(Ok(0))?);
+        Ok(())
+    }
+
+    fn in_place(&self) -> Option<&dyn InPlace> {
+        self.in_place.then_some(self)
     }
 
     async fn query(&self, query: u64) -> Result<Seen, BoxError> {
@@ -151,8 +192,8 @@ impl StateMachine for Ledger {
             .as_ref()
             .map_or(Ok(Snapshot::new()), |user_machine| user_machine.snapshot())?;
         let state = *self.machine.state.lock();
-        if let Some(disk) = &self.disk {
-            disk.lock().files.insert(FILE_PART.into(), file_of(state));
+        if self.links {
+            self.storage.disk.lock().files.insert(FILE_PART.into(), file_of(state));
             snapshot = snapshot.file(PartName::new(FILE_PART)?, FILE_PART);
         }
         let ballast: Bytes =
@@ -171,6 +212,9 @@ impl StateMachine for Ledger {
 
     async fn restore(&self, snapshot: Option<StoredSnapshot>) -> Result<(), BoxError> {
         self.dawdle().await;
+        if self.storage.disk.lock().checkpoint.is_some() {
+            self.set_checkpoint(None).await?;
+        }
         let (mut state, mut user_parts) = (Seen::default(), None);
         if let Some(snapshot) = snapshot {
             (state, _) =
@@ -190,5 +234,20 @@ impl StateMachine for Ledger {
         }
         *self.machine.state.lock() = state;
         Ok(())
+    }
+}
+
+#[async_trait]
+impl InPlace for Ledger {
+    async fn checkpoint(&self, mark: Bytes) -> Result<(), BoxError> {
+        self.dawdle().await;
+        let state = *self.machine.state.lock();
+        self.set_checkpoint(Some((state, mark))).await
+    }
+
+    async fn resume(&self) -> Result<Option<Bytes>, BoxError> {
+        let (state, mark) = self.storage.disk.lock().checkpoint.clone().unzip();
+        *self.machine.state.lock() = state.unwrap_or_default();
+        Ok(mark)
     }
 }

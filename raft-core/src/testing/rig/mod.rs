@@ -15,7 +15,7 @@ mod user_machine;
 mod world;
 
 pub use cluster::{Cluster, Crash, Setup, address, run};
-pub use history::{Seen, Write};
+pub use history::{Seen, TOP_SPEED, Write};
 pub use ledger::Ledger;
 pub use network::Weather;
 pub use user_machine::{Hosted, UserMachine, UserService};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt::{self, Write};
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -53,6 +53,8 @@ pub struct World {
     pub violation: Observable<Option<Violation>>,
     /// A script has forked the history or forged frames, so Raft's own rules cannot hold.
     pub lawless: AtomicBool,
+    /// A write sets a timer for up to this many milliseconds, unless it is 0 or one is running.
+    pub timer_span: AtomicU64,
 }
 
 impl World {
@@ -70,6 +72,7 @@ impl World {
             history: Mutex::default(),
             violation: Observable::default(),
             lawless: AtomicBool::default(),
+            timer_span: AtomicU64::default(),
         }
     }
 

@@ -98,11 +98,16 @@ fn stored_data_moves_up_at_first_use_once_every_member_has_shown_the_version() {
         stage.until("D joins", || stage.view(D).role == Role::Learner).await;
         assert_refused(stage.move_up(B).await, ErrorKind::Refused, "node 4 runs a release");
 
+        // Nobody remembers what D has shown, and it joined on the first release.
+        [A, B, C, D].into_iter().for_each(|id| stage.crash(id, Crash::PowerLoss));
+        sleep(TIMEOUT).await;
+        for id in [A, B, C] {
+            stage.start(id).await;
+        }
+        stage.elect(A).await;
+        assert_refused(stage.move_up(B).await, ErrorKind::Refused, "node 4 does not answer");
         run_release(stage, D, 2).await;
         stage.settle([D]).await;
-        stage.crash(C, Crash::PowerLoss);
-        assert_refused(stage.move_up(B).await, ErrorKind::Refused, "node 3 does not answer");
-        stage.start(C).await;
         stage.node(A).snapshot().await.unwrap();
         stage.settle([A, B, C, D]).await;
         let versions = || {
@@ -122,6 +127,20 @@ fn stored_data_moves_up_at_first_use_once_every_member_has_shown_the_version() {
         stage.crash(C, Crash::Kill);
         offline::recover(&stage.storage(C), None).await.unwrap();
         assert_eq!([C, D].map(|id| stage.disk(id).lock().version()), [2, 2]);
+    });
+}
+
+#[test]
+fn silent_member_gets_time_to_come_back_older_and_then_counts_with_what_it_showed() {
+    tell(async |stage| {
+        stage.found(3).await;
+        stage.crash(C, Crash::Kill);
+        let (refused, ()) = tokio::join!(stage.move_up(A), run_release(stage, C, 1));
+        assert_refused(refused, ErrorKind::Refused, "node 3 runs a release");
+
+        run_release(stage, C, 2).await;
+        stage.crash(C, Crash::Kill);
+        stage.move_up(A).await.unwrap();
     });
 }
 

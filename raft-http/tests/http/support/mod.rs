@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 use std::ops::Deref;
 use std::time::Duration;
 
-use raft_core::{Builder, Config, Context, Raft, RaftNetwork, Role, Service};
+use raft_core::{Builder, Config, Context, Emits, Raft, RaftNetwork, Role, Service, SessionId};
 use raft_http::{HttpNetwork, NetworkBuilder, Server};
 use raft_memstore::{InMemory, MemStorage, State};
 use serde::{Deserialize, Serialize};
@@ -24,7 +24,7 @@ pub use wrapped::Wrapped;
 /// Only a hang gets this far.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Appends text, and tells its total length.
+/// Appends text, and tells and emits its total length.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Journal(String);
 
@@ -33,14 +33,23 @@ impl Service for Journal {
     type Response = usize;
     type Query = ();
     type Answer = usize;
+
+    fn session_needed(text: &String) -> Option<SessionId> {
+        text.strip_prefix("for session ")?.parse().ok().map(SessionId::new)
+    }
+}
+
+impl Emits for Journal {
+    type Event = usize;
 }
 
 impl State for Journal {
     type Service = Self;
     const FORMAT: &str = "journal";
 
-    fn apply(&mut self, _: Context, text: String) -> usize {
+    fn apply(&mut self, context: Context, text: String) -> usize {
         self.0.push_str(&text);
+        Self::emit(context, &self.0.len());
         self.0.len()
     }
 

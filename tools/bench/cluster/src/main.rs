@@ -7,6 +7,7 @@ mod process;
 mod scaling;
 mod servers;
 mod sustained;
+mod watch;
 
 use anyhow::{Result, bail};
 use bench_measure::{Case, Options};
@@ -19,6 +20,7 @@ async fn main() -> Result<()> {
     let options = Options::parse();
     match options.cases[..] {
         [Case::Kv] => kv::run(&options).await,
+        [Case::Watch] => watch::run(&options).await,
         [Case::Failover] => failover::run(&options).await,
         [Case::Scaling] => scaling::run(&options).await,
         [Case::Sustained] => sustained::run(&options).await,

@@ -6,7 +6,9 @@
 mod connection;
 mod load;
 mod request;
+mod watch;
 
 pub use connection::{Answer, Connection, wait};
 pub use load::{Load, Work, fill};
 pub use request::{Dialect, Operation, Request};
+pub use watch::{Watching, watch};

@@ -57,6 +57,8 @@ pub enum Case {
     Memory,
     /// Durable writes and linearizable reads, against etcd
     Kv,
+    /// Events at 1,000 watchers, against etcd
+    Watch,
     /// The pause in writes when the leader dies or freezes, against etcd
     Failover,
     /// More nodes, larger values, a bad follower and no load, against etcd

@@ -16,7 +16,8 @@ use clap::Parser;
 
 use crate::table::{Table, number};
 
-const USUAL: [Case; 5] = [Case::Memory, Case::Kv, Case::Failover, Case::Scaling, Case::Compaction];
+const USUAL: [Case; 6] =
+    [Case::Memory, Case::Kv, Case::Watch, Case::Failover, Case::Scaling, Case::Compaction];
 
 fn main() -> Result<()> {
     let options = Options::parse();

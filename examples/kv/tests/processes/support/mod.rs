@@ -9,6 +9,8 @@ use std::process::{Command, Stdio};
 
 use bytes::Bytes;
 use raft_kv_rig::{Api, Cluster, Node, Port, command, eventually};
+use tokio::io::{AsyncBufReadExt, BufReader, Lines};
+use tokio::process::ChildStdout;
 
 pub use self::host::Host;
 
@@ -186,6 +188,19 @@ impl Run {
 
     pub fn input(self, input: impl AsRef<[u8]>) -> Self {
         Self { input: input.as_ref().to_vec(), ..self }
+    }
+
+    /// Starts it with a pipe for its standard output. Dropping the result kills it.
+    pub fn start(self) -> (tokio::process::Child, Lines<BufReader<ChildStdout>>) {
+        let mut command = tokio::process::Command::from(self.command);
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        (child, lines)
     }
 
     /// Returns its stdout and stderr, if it ends with `status`.
