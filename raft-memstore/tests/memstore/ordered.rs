@@ -7,7 +7,7 @@ use futures::future::join_all;
 use raft_core::{ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::support::{Cluster, service};
 
@@ -57,7 +57,7 @@ async fn a_full_queue_refuses_at_once_and_every_waiting_command_ends_at_its_time
     let session = nodes[0].with_call_timeout(Duration::from_secs(3)).session().await?;
     cluster.network.isolate("1");
     let waiting: Vec<_> = (0..8).map(|_| session.propose_in_order("x".repeat(8 << 20))).collect();
-    let began = tokio::time::Instant::now();
+    let began = Instant::now();
     assert_eq!(
         session.propose_in_order("y".into()).await.unwrap_err().kind(),
         ErrorKind::Overloaded
@@ -84,6 +84,17 @@ async fn a_calls_timeout_covers_the_query_itself() -> Result<()> {
         drop(closed);
     };
     tokio::join!(node.query(()), open_later).0
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_calls_timeout_covers_opening_a_session() -> Result<()> {
+    let cluster = Cluster::of(2);
+    let nodes = cluster.found::<Lines>().await?;
+    cluster.network.isolate("1");
+    let (timeout, began) = (Duration::from_millis(200), Instant::now());
+    nodes[0].with_call_timeout(timeout).session().await.unwrap_err();
+    assert!(began.elapsed() < 2 * timeout, "{:?}", began.elapsed());
+    Ok(())
 }
 
 #[tokio::test]
