@@ -60,7 +60,8 @@ impl<S: Service> Raft<S> {
 
     /// A clone whose writes and queries end within `timeout`, the query's own time included. They
     /// then fail with [`Timeout`](ErrorKind::Timeout), and a write's outcome is unknown. Each wait
-    /// for the cluster still ends after `request_timeout`.
+    /// for the cluster still ends after `request_timeout`. It also bounds the opening of a
+    /// [`session`](Self::session), and that session's calls.
     ///
     /// ```
     #[doc = example!()]
@@ -195,8 +196,8 @@ impl<S: Service> Raft<S> {
     ///
     /// As for [`Session::open`].
     pub async fn session(&self) -> Result<Session<S>> {
-        let session = Session::open(Self { timeout: None, ..self.clone() }).await?;
-        Ok(self.timeout.into_iter().fold(session, Session::with_call_timeout))
+        let host = Arc::new(Self { timeout: None, ..self.clone() });
+        Session::open_with_call_timeout(host, self.timeout).await
     }
 
     /// Opens a session for a client elsewhere, to use with

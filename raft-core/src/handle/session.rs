@@ -144,9 +144,16 @@ impl<S: Service> Session<S> {
     ///
     /// Outside a tokio runtime with its time driver.
     pub async fn open(host: impl SessionHost<Service = S>) -> Result<Self> {
-        let host: Arc<dyn SessionHost<Service = S>> = Arc::new(host);
+        Self::open_with_call_timeout(Arc::new(host), None).await
+    }
+
+    pub(super) async fn open_with_call_timeout(
+        host: Arc<dyn SessionHost<Service = S>>,
+        call_timeout: Option<Duration>,
+    ) -> Result<Self> {
+        let call_timeout = call_timeout.unwrap_or(DEFAULT_TIMEOUT).min(LONGEST_TIMEOUT);
         let (sent, OpenedSession { id, timeout }) =
-            retry(Instant::now() + DEFAULT_TIMEOUT, || timed(host.open())).await?;
+            retry(Instant::now() + call_timeout, || timed(host.open())).await?;
         let lifetime = timeout.clamp(4 * FIRST_BACKOFF, LONGEST_TIMEOUT);
         let kept_until = Arc::<Observable<_>>::default();
         kept_until.update(|until| *until = Some(kept_until_after(sent, lifetime)));
@@ -155,7 +162,7 @@ impl<S: Service> Session<S> {
         let (numbers, ordered) = (Observable::default(), Queue::new());
         let inner = Arc::new(Inner { id, host, numbers, ordered, kept_until, _alive });
         tokio::spawn(keeper.run(Arc::downgrade(&inner), dropped));
-        Ok(Self { inner, timeout: DEFAULT_TIMEOUT })
+        Ok(Self { inner, timeout: call_timeout })
     }
 
     /// The id that the state machine sees in [`Context::session`](crate::Context::session).
