@@ -96,6 +96,12 @@ impl Engine {
                     .into())
             }
             _ if used_last_rowid => Ok(Err("the largest rowid is not allowed".into())),
+            Err(error)
+                if error.sqlite_error_code()
+                    == Some(ErrorCode::AuthorizationForStatementDenied) =>
+            {
+                Ok(Err(format!("{error}: such a statement cannot be replicated safely")))
+            }
             Err(error) => Ok(Err(error.to_string())),
             Ok(value) => Ok(Ok(value)),
         }
@@ -104,8 +110,11 @@ impl Engine {
     fn run(&self, statement: &Statement, is_query: bool, room: &mut usize) -> Result<Rows, Error> {
         guard::check_words(&statement.sql)?;
         let mut prepared = self.connection.prepare(&statement.sql)?;
-        if prepared.is_explain() != 0 || (is_query && !prepared.readonly()) {
-            return Err(refusal("a query cannot write, and EXPLAIN differs between nodes"));
+        if prepared.is_explain() != 0 {
+            return Err(refusal("EXPLAIN differs between nodes"));
+        }
+        if is_query && !prepared.readonly() {
+            return Err(refusal("a query cannot write"));
         }
         let (columns, mut all) = (prepared.column_count(), Vec::new());
         let mut rows = prepared.query(params_from_iter(statement.parameters.iter().map(borrow)))?;
