@@ -1,4 +1,4 @@
-//! Runs the Rust blocks of the README and the guide as tests.
+//! Runs the Rust blocks of the README and the guides as tests.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../README.md")]
@@ -7,6 +7,10 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/guide.md")]
 struct Guide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/writing-a-backend.md")]
+struct WritingABackend;
 
 #[test]
 fn the_readmes_program_has_at_most_50_lines() {
