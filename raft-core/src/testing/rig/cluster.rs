@@ -188,6 +188,27 @@ impl Cluster {
         SimStorage { disk: self.disk(id), process: Process::new(id, self.world.clone()) }
     }
 
+    /// Works on a stopped node's storage, and cuts the power after `steps`. `None` if it was cut.
+    #[cfg(test)]
+    pub async fn work_until_power_loss<T>(
+        &self,
+        id: impl Into<NodeId>,
+        steps: u64,
+        work: impl AsyncFnOnce(&dyn crate::RaftStorage) -> T,
+    ) -> Option<T> {
+        let id = id.into();
+        let (disk, process) = (self.disk(id), Process::new(id, self.world.clone()));
+        let storage = SimStorage { disk: disk.clone(), process: process.clone() };
+        let cut = process.clone();
+        process.set_trap(steps, move || {
+            cut.kill();
+            lose_power(&mut disk.lock(), &cut.world);
+        });
+        let result = process.run(work(&storage)).await;
+        process.kill();
+        result
+    }
+
     pub fn process(&self, id: impl Into<NodeId>) -> Option<Arc<Process>> {
         self.host(id, |host| host.process.clone())
     }

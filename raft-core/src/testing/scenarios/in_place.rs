@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::stage::*;
 use crate::testing::rig::Write;
-use crate::{RequestId, offline};
+use crate::{RaftStorage, RequestId, offline};
 
 fn in_place(setup: &mut Setup) {
     compacting(setup);
@@ -146,8 +146,18 @@ fn state_ahead_of_a_storage_that_has_no_checkpoint_yet_is_refused_too() {
 
 #[test]
 fn offline_tools_keep_working_through_power_loss_at_each_step_of_the_next_start() {
+    run_offline_tools_through_power_loss(false);
+}
+
+#[test]
+fn offline_tools_can_be_run_again_after_power_loss_at_each_of_their_steps() {
+    run_offline_tools_through_power_loss(true);
+}
+
+fn run_offline_tools_through_power_loss(cuts_tool: bool) {
+    const STEPS: u64 = 16;
     for tool in ["recover", "recover after a backup", "reincarnate", "seed", "restore"] {
-        for steps in 0..16 {
+        for steps in 0..STEPS {
             tell_once(steps, async |stage| {
                 stage.found_with(3, roomy).await;
                 stage.put(A).await;
@@ -155,8 +165,7 @@ fn offline_tools_keep_working_through_power_loss_at_each_step_of_the_next_start(
                 if tool == "recover" {
                     stage.node(C).snapshot().await.unwrap();
                 }
-                let (storage, is_alone) =
-                    (|| stage.storage(C), !["reincarnate", "seed"].contains(&tool));
+                let is_alone = !["reincarnate", "seed"].contains(&tool);
                 stage.crash(C, Crash::PowerLoss);
                 if is_alone {
                     [A, B].into_iter().for_each(|id| stage.crash(id, Crash::PowerLoss));
@@ -165,15 +174,24 @@ fn offline_tools_keep_working_through_power_loss_at_each_step_of_the_next_start(
                 if ["seed", "restore"].contains(&tool) {
                     stage.wipe(C);
                 }
-                match tool {
-                    "reincarnate" => offline::reincarnate(&storage()).await.unwrap(),
-                    "seed" => drop(offline::seed_member(&storage(), C, &backup[..]).await.unwrap()),
-                    "restore" => drop(
-                        offline::restore_cluster(&storage(), C, "host3", &backup[..])
-                            .await
-                            .unwrap(),
-                    ),
-                    _ => drop(offline::recover(&storage(), None).await.unwrap()),
+                let work = async |storage: &dyn RaftStorage| match tool {
+                    "reincarnate" => offline::reincarnate(storage).await,
+                    "seed" => offline::seed_member(storage, C, &backup[..]).await.map(drop),
+                    "restore" => {
+                        offline::restore_cluster(storage, C, "host3", &backup[..]).await.map(drop)
+                    }
+                    _ => offline::recover(storage, None).await.map(drop),
+                };
+                let tool_steps = if cuts_tool { steps } else { u64::MAX };
+                if let Some(result) = stage.work_until_power_loss(C, tool_steps, work).await {
+                    assert!(tool_steps > 0, "{tool} wrote nothing");
+                    result.unwrap();
+                } else {
+                    assert!(steps < STEPS - 1, "{tool} has more steps than are tried");
+                    // The operator runs it again. Its last write may have landed.
+                    if let Err(error) = work(&stage.storage(C)).await {
+                        assert_eq!(error.kind(), ErrorKind::AlreadyInitialized, "{tool}: {error}");
+                    }
                 }
                 // With a disk that takes time, the trap is set before the start's first step.
                 stage.disk(C).lock().hang(MILLI);
